@@ -1,0 +1,57 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/ready
+DEV_READY := .venv/dev-ready
+TREE ?= build/tree
+LAYERS := core design deploy drivers runtime sim_plant
+
+.PHONY: demo test check format types bench soak constraints clean
+
+demo: $(READY)
+	$(BIN)/loopwright demo
+
+test: $(DEV_READY)
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+check: types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	cd $(TREE) && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+
+# mypy and import-linter do not follow package-dir, so they get the package as a tree of links.
+types: $(DEV_READY)
+	@rm -rf $(TREE) && mkdir -p $(TREE)
+	@cp -Rs $(CURDIR)/loopwright $(TREE)/
+	@cp -Rs $(addprefix $(CURDIR)/,$(LAYERS)) $(TREE)/loopwright/
+	cd $(TREE) && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy-$(notdir $(TREE))
+
+format: $(DEV_READY)
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+bench: $(DEV_READY)
+	$(BIN)/python -m benchmarks $(ARGS)
+
+soak: $(DEV_READY)
+	$(BIN)/python -m benchmarks.soak $(ARGS)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Loopwright needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+$(READY): pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	@touch $@
+
+$(DEV_READY): pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@touch $(READY) $@
+
+# Run this with Python 3.11, whose newest packages also serve 3.12 and 3.13.
+constraints:
+	rm -rf build/lock && $(PYTHON) -m venv build/lock
+	build/lock/bin/python -m pip install --quiet '.[dev]'
+	build/lock/bin/python -m pip freeze --exclude loopwright > constraints.txt
+
+clean:
+	rm -rf .venv build dist *.egg-info

@@ -1,0 +1,41 @@
+"""Runs the benchmarks named, or all of them, and prints the table of docs/benchmarks.md."""
+
+import argparse
+import importlib
+import os
+import sys
+from pathlib import Path
+
+
+def main() -> int:
+    folder = Path(__file__).parent
+    names = sorted(path.stem.removeprefix("bench_") for path in folder.glob("bench_*.py"))
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(names))
+    parser.add_argument("--dry-run", action="store_true", help="only check that they still run")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(names):
+        parser.error(f"there is no benchmark {unknown.pop()}; choose from {', '.join(names)}")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+    missed = 0
+    if not arguments.dry_run:
+        print("| Benchmark | Figure | Measured | Target | Behind it |\n|---|---|---|---|---|")
+    for name in arguments.names or names:
+        figures = importlib.import_module(f"benchmarks.bench_{name}").measure(arguments.dry_run)
+        if arguments.dry_run:
+            print(f"{name}: ran, with {len(figures)} figures")
+            continue
+        for figure in figures:
+            missed += not figure.met
+            value = f"{figure.value:,.0f}" if figure.value >= 1000 else f"{figure.value:.3g}"
+            target = figure.target + ("" if figure.met else " **missed**")
+            print(
+                f"| `{name}` | {figure.what} | {value} {figure.unit} | {target} | {figure.detail} |",
+                flush=True,
+            )
+    return 1 if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""Offline work: identify, analyse, tune, evaluate and report."""

@@ -1,0 +1,1 @@
+"""Tags to and from the wire."""

@@ -1,0 +1,1 @@
+"""A multi-loop process controller."""

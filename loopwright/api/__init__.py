@@ -1,0 +1,1 @@
+"""What each command does, as one typed call. This is where the layers are wired together."""

@@ -1,0 +1,1 @@
+"""One module per command. Each parses, makes one library call, and prints."""

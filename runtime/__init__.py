@@ -1,0 +1,1 @@
+"""The fixed-step scan, its processes, alarms, history and console."""
