@@ -1,0 +1,148 @@
+"""What the tables of every user's file share: strict types, and errors in plain words."""
+
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    AllowInfNan,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    Strict,
+    ValidationError,
+    model_validator,
+)
+from pydantic_core import ErrorDetails
+
+from loopwright.core.errors import InputError, suggest
+from loopwright.core.units import format_duration, parse_duration
+
+LARGEST = 1e30
+"""No number in a file, command or reading is larger, so sums of their squares stay finite."""
+
+_ERRORS_SHOWN = 10
+
+
+def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] >= pair[1]:
+        raise ValueError(f"write it as [low, high] with low below high, not {list(pair)}.")
+    return pair
+
+
+def _printable(name: str) -> str:
+    if not 0 < len(name) <= 100 or not name.isprintable() or name != name.strip():
+        raise ValueError("a name has 1 to 100 printable characters, and no space at either end.")
+    return name
+
+
+def _representable(number: float) -> float:
+    if number and not 1 / LARGEST <= abs(number) <= LARGEST:
+        raise ValueError(f"{number:g} is too large or too small; the limits are 1e-30 and 1e30.")
+    return number
+
+
+Number = Annotated[float, Strict(), AllowInfNan(False), Field(ge=-LARGEST, le=LARGEST)]
+Positive = Annotated[Number, Field(gt=0), AfterValidator(_representable)]
+NonNegative = Annotated[Number, Field(ge=0), AfterValidator(_representable)]
+Integer = Annotated[int, Strict()]
+Flag = Annotated[bool, Strict()]
+Span = Annotated[tuple[Number, Number], AfterValidator(_ordered)]
+Name = Annotated[str, AfterValidator(_printable)]
+Matrix = tuple[tuple[Number, ...], ...]
+Duration = Annotated[float, BeforeValidator(parse_duration), PlainSerializer(format_duration)]
+"""A clock time: text with a unit in the file, seconds in the program."""
+
+
+class Table(BaseModel):
+    """A TOML table. It is immutable, and an unknown key gets "did you mean"."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", populate_by_name=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        if isinstance(data, Mapping) and cls.model_config.get("extra") == "forbid":
+            fields = cls.model_fields
+            keys = [field.alias or name for name, field in fields.items() if not field.exclude]
+            for key in data:
+                if key not in keys and (key not in fields or fields[key].exclude):
+                    raise ValueError(f"unknown key '{key}'. {suggest(str(key), keys)}")
+        return data
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. The new values are not checked."""
+        return self.model_copy(update=changes)
+
+
+T = TypeVar("T", bound=BaseModel)
+
+
+def parse(kind: type[T], data: object, source: str, at: str = "") -> T:
+    """`data` as a `kind`, or an `InputError` naming `source` and each wrong key under `at`."""
+    try:
+        return kind.model_validate(data)
+    except ValidationError as error:
+        problems = list(dict.fromkeys(_explain(details, at) for details in error.errors()))
+        lines = [f"{source}: {problem}" for problem in problems[:_ERRORS_SHOWN]]
+        if len(problems) > _ERRORS_SHOWN:
+            lines.append(f"... and {len(problems) - _ERRORS_SHOWN} more.")
+        raise InputError("\n".join(lines)) from None
+
+
+_EXPECTED = {
+    "float_type": "a number without quotes",
+    "int_type": "a whole number",
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+    "finite_number": "a finite number",
+    "tuple_type": "a list in brackets, such as [1, 2]",
+    "list_type": "a list in brackets, such as [1, 2]",
+    "dict_type": "a table, such as { key = value }",
+    "model_type": "a table, such as { key = value }",
+}
+
+
+def _explain(error: ErrorDetails, at: str) -> str:
+    place = at
+    for step in error["loc"]:
+        if step != "[key]":
+            place += f"[{step + 1}]" if isinstance(step, int) else f".{step}"
+    kind, context = error["type"], error.get("ctx", {})
+    if kind == "value_error":
+        text = str(context["error"])
+    elif kind == "missing":
+        text = "this is required. Add it."
+    elif kind == "too_long":
+        text = (
+            f"at most {context['max_length']} entries are allowed, not {context['actual_length']}."
+        )
+    else:
+        rule = f"must be {_EXPECTED[kind]}" if kind in _EXPECTED else error["msg"]
+        rule = rule.replace("Input should", "must").replace(str(int(1e30)), "1e30")
+        text = f"{rule}, not {repr(error['input'])[:60]}."
+    return f"{place.lstrip('.')}: {text}" if place else text
+
+
+def check_format(data: Mapping[str, Any], newest: int, source: str) -> None:
+    """Refuse a file that states no format version, or one from a later release."""
+    version = data.get("format")
+    if type(version) is not int or version < 1:
+        raise InputError(f"{source}: format: the file must begin with the line format = {newest}.")
+    if version > newest:
+        raise InputError(
+            f"{source}: format {version} is from a later Loopwright; this one reads up to "
+            f"format {newest}. Upgrade Loopwright."
+        )
+
+
+def check_names(names: Iterable[str], known: Iterable[str], kind: str, place: str) -> None:
+    """Refuse the first of `names` that is not a known `kind` of thing, such as "PV"."""
+    choices = dict.fromkeys(known)
+    for name in names:
+        if name not in choices:
+            raise InputError(
+                f"{place}: the project has no {kind} '{name}'. {suggest(name, choices)}"
+            )
