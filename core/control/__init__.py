@@ -1,0 +1,1 @@
+"""The compiled code that the scan, the simulator and replay all run."""

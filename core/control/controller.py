@@ -1,0 +1,172 @@
+"""The controller as Python sees it: its arrays, its step, and the commands between steps."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from loopwright.core.command import Command
+from loopwright.core.control.assembly import assemble
+from loopwright.core.control.compiler import entry_point
+from loopwright.core.control.modes import AUTO, MANUAL, MODES, SAFE, TRACK, next_mode
+from loopwright.core.control.step import step
+from loopwright.core.coupling import mode_groups
+from loopwright.core.errors import InputError
+from loopwright.core.project import Project
+from loopwright.core.settings import Settings
+
+_FROM_SETTINGS = ("group", "tracking", "recovers")
+
+
+class Controller:
+    """A law behind the input and output stages. It can be pickled, and copied with `deepcopy`.
+
+    Fill in `inputs["reading"]` (and, on real links, `outputs["found"]`, `["readback"]` and
+    `["reachable"]`), call `step`, and write `outputs["value"]` where `outputs["taken"]`.
+    It starts in manual with nothing taken. Without settings it has no auto.
+    """
+
+    def __init__(self, project: Project, settings: Settings | None) -> None:
+        self.project = project
+        self.settings = settings and settings.for_project(project)
+        self.groups = mode_groups(project, self.settings) if self.settings else ()
+        self.state = assemble(project, self.settings, self.groups)
+        self.inputs = self.state.inputs
+        self.outputs = self.state.outputs
+        self._pv = {name: i for i, name in enumerate(project.pv)}
+        self._mv = {name: j for j, name in enumerate(project.mv)}
+        self._group = {name: group for group in self.groups for name in group}
+
+    @functools.cached_property
+    def step(self) -> Callable[[float], None]:
+        """`step(elapsed_seconds)` runs one scan. Looking this up compiles it, so do so early."""
+        next_mode(MANUAL, MANUAL, MANUAL)
+        return functools.partial(entry_point(step, self.state, 0.0), self.state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "step"}
+
+    def start_at_rest(self) -> None:
+        """Start as a simulated run does: at nominal and in auto, so that setpoints act as steps."""
+        self.inputs["setpoint"] = self.inputs["nominal"]
+        self.inputs["reading"] = self.inputs["nominal"]
+        self.inputs["good"] = self.inputs["seen"] = True
+        self.outputs["known"] = self.outputs["taken"] = True
+        if self.settings is not None:
+            self.outputs["mode"] = self.outputs["wanted"] = AUTO
+            self.outputs["driven"] = True
+        self.state.head["settling"] = False
+
+    def continue_from(self, old: "Controller") -> None:
+        """Take over from a controller of the same project, without a bump."""
+        in_auto = dict(zip(self._mv, old.outputs["wanted"] == AUTO, strict=True))
+        if self.settings is None and any(in_auto.values()):
+            raise InputError(
+                "An MV is in auto, which needs settings. Put every MV in manual first."
+            )
+        for group in self.groups:
+            if len({in_auto[name] for name in group}) > 1:
+                raise InputError(
+                    f"Under these settings {', '.join(group)} are stable only together. "
+                    "Put them all in auto or all in manual first."
+                )
+        own = {name: self.outputs[name].copy() for name in _FROM_SETTINGS}
+        self.inputs[:], self.outputs[:] = old.inputs, old.outputs
+        self.state.interlocks[:] = old.state.interlocks
+        for name, values in own.items():
+            self.outputs[name] = values
+        self.outputs["driven"] = False
+
+    def apply(self, command: Command, source: str = "command") -> None:
+        """Carry out a command before the next step, or raise `InputError` and change nothing."""
+        command.check(self.project, source)
+        resets = self._resets(command, source)
+        modes = self._modes(command, source)
+        for name in (*modes, *command.output):
+            self._check_free(name, modes, resets, command, source)
+
+        self.state.interlocks["latched"][resets] = False
+        for name, value in command.setpoint.items():
+            self.inputs["target"][self._pv[name]] = value
+        for name in dict.fromkeys((*modes, *command.output)):
+            mv = self.outputs[self._mv[name]]
+            asked = modes.get(name, MANUAL)
+            if mv["mode"] != MANUAL or not mv["taken"]:
+                mv["manual"] = mv["value"]
+            mv["manual"] = command.output.get(name, mv["manual"])
+            if not mv["known"]:
+                mv["value"] = mv["safe"] if asked == SAFE else mv["manual"]
+            mv["mode"] = next_mode(int(mv["mode"]), int(mv["wanted"]), asked)
+            mv["wanted"], mv["blocked_for"], mv["taken"], mv["known"] = asked, 0.0, True, True
+
+    def _resets(self, command: Command, source: str) -> list[int]:
+        chosen = []
+        for k, interlock in enumerate(self.project.interlocks if command.reset else ()):
+            named = isinstance(command.reset, bool) or {interlock.when, interlock.name} & set(
+                command.reset
+            )
+            if named and self.state.interlocks["latched"][k]:
+                if self.state.interlocks["active"][k]:
+                    raise InputError(
+                        f"{source}: the interlock '{interlock.name}' cannot be reset while its "
+                        "condition holds or its reading is bad. Clear the cause first."
+                    )
+                chosen.append(k)
+        return chosen
+
+    def _modes(self, command: Command, source: str) -> dict[str, int]:
+        """The modes asked for, and those that follow for the rest of each group."""
+        modes = {name: int(MODES[word]) for name, word in command.mode.items()}
+        for name, mode in list(modes.items()):
+            for other in self._group.get(name, ()):
+                if other in command.mode:
+                    if (mode == AUTO) != (modes[other] == AUTO):
+                        raise InputError(
+                            f"{source}: {name} and {other} are stable only together, so they "
+                            "enter and leave auto together. Ask for one mode."
+                        )
+                elif mode == AUTO or self.outputs["wanted"][self._mv[other]] == AUTO:
+                    failed = mode != AUTO and self.outputs["mode"][self._mv[other]] == SAFE
+                    modes[other] = SAFE if failed else MANUAL if mode == TRACK else mode
+        return modes
+
+    def _check_free(
+        self, name: str, modes: dict[str, int], resets: list[int], command: Command, source: str
+    ) -> None:
+        """Refuse to put this MV in its new mode if something stands in the way."""
+        j = self._mv[name]
+        mv, state = self.outputs[j], self.state
+        mode = modes.get(name, int(mv["mode"]))
+        if name in command.output and mode != MANUAL:
+            raise InputError(
+                f"{source}: {name} takes an output only in manual. Put it in manual first."
+            )
+        if mode == SAFE and (mv["known"] or not np.isnan(mv["safe"])):
+            return
+        for k in state.trips["source"][state.trips["mv"] == j]:
+            if state.interlocks["latched"][k] and k not in resets:
+                raise InputError(
+                    f"{source}: {name} is tripped by the interlock "
+                    f"'{self.project.interlocks[k].name}'. Reset it first."
+                )
+        if not mv["reachable"]:
+            raise InputError(
+                f"{source}: the device of {name} does not answer. Restore its link first."
+            )
+        if not mv["known"] and name not in command.output:
+            raise InputError(
+                f"{source}: the present value of {name} has not been read. Wait for its link, "
+                "or give it an output in manual."
+            )
+        if mode == AUTO and self.settings is None:
+            raise InputError(
+                f"{source}: there are no settings, so no auto. Design and load some first."
+            )
+        needed = state.needs["source"][state.needs["mv"] == j] if mode == AUTO else []
+        for i in [mv["track"]] if mode == TRACK else needed:
+            if not self.inputs["good"][i]:
+                raise InputError(
+                    f"{source}: {name} needs {list(self.project.inputs)[i]}, whose reading is bad. "
+                    "Restore the reading first."
+                )

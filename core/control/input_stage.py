@@ -1,0 +1,42 @@
+"""Before the law: judge and filter the readings, ramp the setpoints, and latch the interlocks."""
+
+from loopwright.core.control.compiler import compiled
+from loopwright.core.control.layout import State
+
+
+@compiled
+def sense(state: State) -> None:
+    """Take in the readings. A bad one changes nothing but `good`.
+
+    ISE and IAE are rectangle sums of the unfiltered error, over good readings.
+    """
+    head = state.head[0]
+    for i in range(len(state.inputs)):
+        pv = state.inputs[i]
+        good = pv.low <= pv.reading <= pv.high  # False for NaN
+        if good:
+            kept = pv.smoothing if pv.good else 0.0
+            pv.value = kept * pv.value + (1 - kept) * pv.reading
+            pv.seen = True
+        pv.good = good
+        pv.feedback = pv.value - pv.nominal
+        pv.setpoint = min(max(pv.target, pv.setpoint - pv.max_ramp), pv.setpoint + pv.max_ramp)
+        if good and i < head.pvs:
+            error = pv.setpoint - pv.reading
+            pv.ise += error * error * head.sample_time
+            pv.iae += abs(error) * head.sample_time
+
+
+@compiled
+def latch(state: State) -> None:
+    """Latch each interlock whose unfiltered reading meets its condition, or is bad."""
+    for k in range(len(state.interlocks)):
+        interlock = state.interlocks[k]
+        source = state.inputs[interlock.input]
+        interlock.active = (
+            not source.good
+            or source.reading < interlock.below
+            or source.reading > interlock.above
+            or source.reading == interlock.equals
+        )
+        interlock.latched = interlock.latched or interlock.active

@@ -1,0 +1,128 @@
+"""After the law, and the same for every law: modes, limits, rate limits and anti-windup.
+
+A law gives each MV a `demand` without its bias, and an `increment` for its integral.
+The stage adds the `bias`, decides the `value`, and says what was `applied`.
+
+Bumpless transfer: in the first scan in which the law drives an MV, the bias is chosen so that
+the demand equals the present value.
+
+Anti-windup:
+- At a limit, the integral grows no further than the output can follow. Nothing accumulates, so
+  an hour at the limit is the same as a minute.
+- When a rate limit or a lagging actuator holds the output back, the shortfall is taken off the
+  integral with the loop's own integral time. Stopping the integral would let noise stall it.
+- Where the rest of a loop would run away with one MV stuck, either rule can leave it locked
+  against its limits. Those MVs use model recovery instead; see `step.py`.
+"""
+
+import math
+from typing import Any
+
+from loopwright.core.control.compiler import compiled
+from loopwright.core.control.layout import State
+from loopwright.core.control.modes import AUTO, CLEAR, FAIL, MANUAL, SAFE, TRACK, TRIP, next_mode
+from loopwright.core.schema import LARGEST
+
+
+@compiled
+def find_obstacles(state: State) -> None:
+    """Work out which MVs are `tripped`, and which are `blind`."""
+    outputs = state.outputs
+    for j in range(len(outputs)):
+        outputs[j].tripped = False
+        outputs[j].blind = not outputs[j].reachable
+    for k in range(len(state.trips)):
+        if state.interlocks[state.trips[k].source].latched:
+            outputs[state.trips[k].mv].tripped = outputs[state.trips[k].mv].blind = True
+    for k in range(len(state.needs)):
+        if not state.inputs[state.needs[k].source].good:
+            outputs[state.needs[k].mv].blind = True
+    for j in range(len(outputs)):
+        if outputs[j].blind:
+            outputs[outputs[j].group].blind = True
+    for j in range(len(outputs)):
+        outputs[j].blind = outputs[outputs[j].group].blind
+
+
+@compiled
+def choose_modes(state: State, elapsed: float) -> None:
+    """Hold, fail, trip and resume. An MV that is not taken only follows the device."""
+    head, outputs = state.head[0], state.outputs
+    for j in range(len(outputs)):
+        mv = outputs[j]
+        if not mv.taken:
+            if abs(mv.found) <= LARGEST:
+                mv.value, mv.known = mv.found, True
+            continue
+        if mv.wanted == AUTO:
+            blocked = mv.blind
+        else:
+            blocked = not mv.reachable or (mv.wanted == TRACK and not state.inputs[mv.track].good)
+        mv.blocked_for = mv.blocked_for + elapsed if blocked else 0.0
+        if mv.tripped:
+            mv.mode = next_mode(mv.mode, mv.wanted, TRIP)
+        elif mv.blocked_for > head.fail_after:
+            mv.mode = next_mode(mv.mode, mv.wanted, FAIL)
+        elif head.resume and not blocked:
+            mv.mode = next_mode(mv.mode, mv.wanted, CLEAR)
+        mv.holding = blocked and mv.mode != SAFE
+    # A group in auto goes safe together: first the leader learns of it, then the others.
+    for j in range(len(outputs)):
+        leader = outputs[outputs[j].group]
+        if outputs[j].mode == SAFE and leader.mode == AUTO:
+            leader.mode, leader.holding = next_mode(AUTO, AUTO, TRIP), False
+    for j in range(len(outputs)):
+        if outputs[j].mode == AUTO and outputs[outputs[j].group].mode == SAFE:
+            outputs[j].mode, outputs[j].holding = next_mode(AUTO, AUTO, TRIP), False
+
+
+@compiled
+def _toward(mv: Any, wish: float) -> float:
+    """As near to `wish` as the limits and the rate allow."""
+    move = mv.max_move if mv.low <= mv.value <= mv.high else mv.entry_move
+    reached: float = min(max(min(max(wish, mv.low), mv.high), mv.value - move), mv.value + move)
+    return reached
+
+
+@compiled
+def _unwind(mv: Any) -> None:
+    excess = mv.demand - min(max(mv.demand, mv.low), mv.high)
+    if excess == 0:
+        mv.bias += mv.tracking * (mv.applied - mv.demand)
+    elif excess * mv.increment > 0:
+        mv.bias -= math.copysign(min(abs(excess), abs(mv.increment)), excess)
+
+
+@compiled
+def drive(state: State) -> None:
+    """Set every MV's `value` and `applied`."""
+    for j in range(len(state.outputs)):
+        mv = state.outputs[j]
+        # The read-back answers the previous output, so compare it before that is replaced.
+        shortfall = 0.0
+        if mv.taken and abs(mv.readback) <= LARGEST:
+            shortfall = min(max(mv.value, mv.readback - mv.tolerance), mv.readback + mv.tolerance)
+            shortfall -= mv.value
+
+        driven = mv.mode == AUTO and not mv.holding
+        if driven and mv.driven:
+            mv.bias += mv.increment
+            mv.demand += mv.bias
+        elif driven:
+            mv.bias, mv.increment, mv.demand = mv.value - mv.demand, 0.0, mv.value
+        if driven and not abs(mv.demand + mv.bias) <= LARGEST * LARGEST:
+            # The law has overflowed. Only an operator may try it again.
+            mv.mode = mv.wanted = next_mode(mv.mode, mv.wanted, FAIL)
+            state.head[0].settling, driven = True, False
+
+        if driven:
+            mv.value = _toward(mv, mv.demand)
+        elif mv.mode == SAFE:
+            mv.value = mv.manual = mv.value if math.isnan(mv.safe) else mv.safe
+        elif mv.taken and not mv.holding:
+            mv.value = _toward(mv, mv.manual if mv.mode == MANUAL else state.inputs[mv.track].value)
+        mv.applied, mv.driven = mv.value + shortfall, driven
+        if not driven:
+            mv.demand = mv.applied
+        elif not mv.recovers:
+            _unwind(mv)

@@ -1,0 +1,61 @@
+"""Which MVs depend on which PVs, and on each other."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from loopwright.core.project import Project
+from loopwright.core.sampling import SampledPart
+from loopwright.core.settings import PidSettings, Settings
+
+_LARGEST_CHECKED = 100
+
+
+def clusters(pairs: Iterable[tuple[str, str]]) -> list[set[str]]:
+    """The sets of names that `pairs` join, directly or through others."""
+    cluster_of: dict[str, set[str]] = {}
+    for pair in pairs:
+        small, large = sorted((cluster_of.setdefault(name, {name}) for name in pair), key=len)
+        if small is not large:
+            large |= small
+            cluster_of.update(dict.fromkeys(small, large))
+    return list({id(cluster): cluster for cluster in cluster_of.values()}.values())
+
+
+def influences(part: SampledPart) -> list[tuple[int, int]]:
+    """Each (input, output) that the part's nonzero terms connect."""
+    reached = part.b != 0
+    while ((wider := reached | ((part.a != 0) @ reached)) != reached).any():
+        reached = wider
+    rows, columns = np.nonzero(((part.c != 0) @ reached) | (part.d != 0))
+    pairs = zip(rows.tolist(), columns.tolist(), strict=True)
+    return [(part.inputs[k], part.outputs[row]) for row, k in pairs]
+
+
+def mode_groups(project: Project, settings: Settings) -> Sequence[tuple[str, ...]]:
+    """The MVs that change mode together.
+
+    Designed settings record them. For others the static gains decide: with integral action on a
+    stable plant, a loop must run away if the determinant of what is left of it is negative.
+    """
+    if settings.integrity is not None:
+        groups = settings.integrity.groups
+        joined = clusters((group[0], mv) for group in groups for mv in group[1:])
+        return [tuple(mv for mv in project.mvs if mv in cluster) for cluster in joined]
+    model = project.model
+    if not isinstance(settings, PidSettings) or model is None or not model.is_stable:
+        return []
+    found = []
+    for cluster in clusters([*model.elements, *settings.gains]):
+        if not 2 < len(cluster) <= _LARGEST_CHECKED:
+            continue
+        pvs, mvs = ([n for n in names if n in cluster] for names in (project.pvs, project.mvs))
+        terms = settings.gains
+        ki = np.array([[terms[m, p].ki if (m, p) in terms else 0.0 for p in pvs] for m in mvs])
+        loop = ki.reshape(len(mvs), len(pvs)) @ model.select(pvs, mvs).static_gain()
+        for j in range(len(mvs)):
+            rates = np.linalg.eigvals(np.delete(np.delete(loop, j, 0), j, 1))
+            if np.count_nonzero(rates.real < -1e-9 * np.abs(rates).max(initial=0)) % 2:
+                found.append(tuple(mvs))
+                break
+    return found
