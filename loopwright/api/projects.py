@@ -1,0 +1,35 @@
+"""Opening, checking and starting projects."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from loopwright.core.errors import InputError, suggest
+from loopwright.core.project import FORMAT, Project, parse_project, read_project
+
+_EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def load_project(path: str | Path) -> Project:
+    """Read a project file, and check all of it, links and addresses too. It opens no link."""
+    return read_project(path)
+
+
+def make_project(tables: Mapping[str, Any]) -> Project:
+    """A checked project from dictionaries laid out like the file, for use in a notebook."""
+    return parse_project({"format": FORMAT, **tables})
+
+
+def examples() -> dict[str, str]:
+    """The title of each plant that ships with Loopwright, by its name."""
+    paths = sorted(path for path in _EXAMPLES.glob("*.toml") if "." not in path.stem)
+    return {path.stem: tomllib.loads(path.read_text("utf-8"))["name"] for path in paths}
+
+
+def example_path(name: str) -> Path:
+    """The file of an example, such as "wood-berry", or of a tuning, such as "wood-berry.blt"."""
+    shipped = {path.stem: path for path in _EXAMPLES.glob("*.toml")}
+    if name not in shipped:
+        raise InputError(f"There is no example '{name}'. {suggest(name, examples())}")
+    return shipped[name]
