@@ -1,0 +1,41 @@
+"""The design methods. A new one is a module here and a line in `METHODS`.
+
+A module has an `Options` table and `design(project, options) -> Proposal`; see `Method`.
+"""
+
+import importlib
+from dataclasses import dataclass
+
+from loopwright.core.errors import InputError, suggest
+from loopwright.design.methods.interface import Method
+
+DEFAULT_METHOD = "etf-imc"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A method's line in the table."""
+
+    module: str
+    summary: str
+
+
+METHODS = {
+    "etf-imc": Entry("etf_imc", "a PI per loop, tuned for what it sees with the others closed"),
+    "erga-decoupling": Entry("erga_decoupling", "a full matrix of PI or PID terms that decouples"),
+    "dahlin": Entry("dahlin", "delay compensation, for one loop or several"),
+    "lq-pi": Entry("lq_pi", "optimal state feedback with integral action"),
+    "pi-region": Entry("pi_region", "the PI of a single loop that meets a specification"),
+    "optimal": Entry("optimal", "the PI or PID of least ISE under robustness limits"),
+    "davison": Entry("davison", "a full PI from the static gains alone"),
+    "blt": Entry("blt", "Ziegler-Nichols, detuned for interaction"),
+    "simc": Entry("simc", "a PI per loop, each tuned alone"),
+}
+
+
+def load_method(name: str) -> Method:
+    """The module of the method with this name."""
+    if name not in METHODS:
+        raise InputError(f"There is no design method '{name}'. {suggest(name, METHODS)}")
+    method: Method = importlib.import_module(f"{__name__}.{METHODS[name].module}")
+    return method
