@@ -1,0 +1,89 @@
+"""What a tag server is given, and what it offers. `open_server` makes one from a `LinkPlan`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+from loopwright.core.signals import Link
+
+LOOPBACK = "127.0.0.1"
+
+
+@dataclass(frozen=True)
+class ClientWrite:
+    """Values that a client asks to write, in the signals' own units. All are finite."""
+
+    values: Mapping[str, float]
+    client: str
+    """The client's IP address, or the serial port."""
+    user: str | None = None
+    """Who logged in, where the protocol has logins."""
+
+
+@dataclass(frozen=True)
+class ServerOptions:
+    """Where a server listens, and whom it tells of writes."""
+
+    private: bool = False
+    """Use a fresh loopback port or pseudo-terminal, and no address or secret of the project."""
+    bind: str = LOOPBACK
+    """The interface to listen on, at the project's port. The project's host is never used."""
+    serial_port: str | None = None
+    """A real serial port to serve on. Without one, a serial link gets a pseudo-terminal."""
+    on_write: Callable[[ClientWrite], None] | None = None
+    """Called in the server's thread before a client's write is stored, and never for `set`.
+
+    To refuse the write, raise `InputError` (a wrong value) or `PermissionError` (a wrong client).
+    """
+    logins: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """Passwords by user name. If there are any, only those users may write (OPC UA)."""
+
+
+@dataclass(frozen=True)
+class LinkFaults:
+    """How a server misbehaves, for testing what is at the other end."""
+
+    delay: float = 0.0
+    """Seconds for which each request waits before it is carried out and answered."""
+    loss: float = 0.0
+    """The share of requests that are ignored, from 0 to 1."""
+    busy: float = 0.0
+    """The share of requests that are answered with "busy", from 0 to 1."""
+    disconnected: bool = False
+    """Drop every connection, and each new one. On a serial line, fall silent."""
+    seed: int = 0
+
+
+class TagServer(ABC):
+    """Serves a plan's tags from threads of its own, from when it is made until it is closed.
+
+    Any thread may call it. Every tag starts at zero, so `set` them all before clients come.
+    """
+
+    link: Link
+    """The plan's link, changed so that it reaches this server. The tags need no change."""
+    address: str
+    """Where it listens, for people: `127.0.0.1:5020`, `/dev/pts/3` or `opc.tcp://...`."""
+
+    @abstractmethod
+    def set(self, values: Mapping[str, float]) -> None:
+        """Publish values, saturated to their types as a transmitter would. NaN is bad quality."""
+
+    @abstractmethod
+    def get(self, name: str) -> float:
+        """The value that a client would read now."""
+
+    @abstractmethod
+    def inject(self, faults: LinkFaults) -> None:
+        """Misbehave like this from now on. `LinkFaults()` ends it."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Stop serving, and let go of every port and connection."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
