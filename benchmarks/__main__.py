@@ -30,10 +30,8 @@ def main() -> int:
             missed += not figure.met
             value = f"{figure.value:,.0f}" if figure.value >= 1000 else f"{figure.value:.3g}"
             target = figure.target + ("" if figure.met else " **missed**")
-            print(
-                f"| `{name}` | {figure.what} | {value} {figure.unit} | {target} | {figure.detail} |",
-                flush=True,
-            )
+            cells = f"`{name}`", figure.what, f"{value} {figure.unit}", target, figure.detail
+            print(f"| {' | '.join(cells)} |", flush=True)
     return 1 if missed else 0
 
 

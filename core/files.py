@@ -36,7 +36,7 @@ def decode(data: bytes, source: str) -> str:
             raise InputError(f"{source}: this is not readable text. Save it as UTF-8.") from None
         text = data.decode("cp1252", errors="replace")
         # Signs such as ° and ³ are the same in most code pages; letters are not.
-        if re.search(r"[^\x00-\x7f°±²³µ·§\xa0]", text):
+        if "\0" not in text and re.search(r"[^\x00-\x7f°±²³µ·§\xa0]", text):
             warn(
                 f"{source} is not UTF-8 and was read as Windows-1252. "
                 "If a name looks wrong, save it as UTF-8."

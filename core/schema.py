@@ -38,15 +38,19 @@ def _printable(name: str) -> str:
     return name
 
 
-def _representable(number: float) -> float:
-    if number and not 1 / LARGEST <= abs(number) <= LARGEST:
-        raise ValueError(f"{number:g} is too large or too small; the limits are 1e-30 and 1e30.")
+def _invertible(number: float) -> float:
+    if number < 1 / LARGEST:
+        raise ValueError(f"{number:g} is too small; the least allowed is 1e-30.")
     return number
 
 
+def _zero_if_tiny(number: float) -> float:
+    return number if number >= 1 / LARGEST else 0.0
+
+
 Number = Annotated[float, Strict(), AllowInfNan(False), Field(ge=-LARGEST, le=LARGEST)]
-Positive = Annotated[Number, Field(gt=0), AfterValidator(_representable)]
-NonNegative = Annotated[Number, Field(ge=0), AfterValidator(_representable)]
+Positive = Annotated[Number, Field(gt=0), AfterValidator(_invertible)]
+NonNegative = Annotated[Number, Field(ge=0), AfterValidator(_zero_if_tiny)]
 Integer = Annotated[int, Strict()]
 Flag = Annotated[bool, Strict()]
 Span = Annotated[tuple[Number, Number], AfterValidator(_ordered)]
