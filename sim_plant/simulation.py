@@ -1,0 +1,44 @@
+"""One closed-loop run, from a project and its settings."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from loopwright.core.control.controller import Controller
+from loopwright.core.project import Project
+from loopwright.core.settings import Settings
+from loopwright.sim_plant.closed_loop import run_closed_loop
+from loopwright.sim_plant.judge import Outcome
+from loopwright.sim_plant.scenario import Scenario
+from loopwright.sim_plant.scenario_file import check_scenario, parse_scenario, read_scenario
+from loopwright.sim_plant.step_study import step_study
+from loopwright.sim_plant.trend import Trend
+
+ScenarioLike = Scenario | Mapping[str, Any] | str | Path
+"""A scenario, its file, or its tables laid out as in the file."""
+
+
+def as_scenario(scenario: ScenarioLike | None, project: Project) -> Scenario:
+    """A scenario that is checked against this project; without one, setpoint steps."""
+    if isinstance(scenario, str | Path):
+        return read_scenario(scenario, project)
+    if isinstance(scenario, Mapping):
+        return parse_scenario(scenario, project)
+    scenario = scenario or step_study(project)
+    check_scenario(scenario, project)
+    return scenario
+
+
+def simulate(
+    project: Project,
+    settings: Settings | None,
+    scenario: ScenarioLike | None = None,
+    *,
+    on_samples: Callable[[Trend], None] | None = None,
+) -> Outcome:
+    """Run the loop from rest, in auto, and judge it. Without settings every MV is in manual.
+
+    `on_samples` gets every sample, in pieces that it must not keep.
+    """
+    checked = as_scenario(scenario, project)
+    return run_closed_loop(Controller(project, settings), checked, on_samples=on_samples)
