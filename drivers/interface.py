@@ -58,7 +58,9 @@ class Tag:
     """An MV's limits. Nothing outside them is written."""
     safe: float | None = None
     cycle: float | None = None
-    """Seconds, for a time-proportioned MV. Its tag is a switch: write 0 or 1, within any limits."""
+    """Seconds, for a time-proportioned MV. Its tag is a switch, read and written as 0 or 1."""
+    levels: tuple[float, float] = (0.0, 1.0)
+    """The values of a time-proportioned MV with its relay always off, and always on."""
     address: Any = None
     """`options` as the protocol has checked them. Planning fills it in."""
 
@@ -66,6 +68,16 @@ class Tag:
     def writable(self) -> bool:
         """Whether a client writes it."""
         return self.role in _WRITTEN
+
+    def share(self, value: float) -> float:
+        """The share of each cycle, from 0 to 1, for which this value of the MV closes its relay."""
+        off, on = self.levels
+        return (value - off) / (on - off)
+
+    def level(self, share: float) -> float:
+        """The value of the MV for a share of the cycle, or for the 0 or 1 on the wire."""
+        off, on = self.levels
+        return off + share * (on - off)
 
 
 @dataclass(frozen=True)

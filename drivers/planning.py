@@ -10,6 +10,7 @@ from loopwright.core.schema import parse
 from loopwright.core.signals import Link
 from loopwright.drivers.interface import LinkPlan, Role, Tag
 from loopwright.drivers.protocols import find_protocol
+from loopwright.drivers.scaling import ScaledKeys
 
 if TYPE_CHECKING:
     from loopwright.core.project import Project
@@ -67,8 +68,8 @@ def _tags_of(project: "Project") -> Iterator[tuple[str, Tag]]:
     for name, mv in project.mv.items():
         if io := mv.io:
             safe = mv.safe if isinstance(mv.safe, float) else None
-            place = f"mv.{name}.io"
-            yield io.link, Tag(name, Role.MV, io.options, name, place, mv.limits, safe, mv.cycle)
+            tag = Tag(name, Role.MV, io.options, name, f"mv.{name}.io", mv.limits, safe, mv.cycle)
+            yield io.link, _as_relay(tag, mv.unit, project.source) if mv.cycle else tag
         if io := mv.readback:
             place = f"mv.{name}.readback"
             yield io.link, Tag(f"{name}.readback", Role.READBACK, io.options, name, place)
@@ -76,6 +77,26 @@ def _tags_of(project: "Project") -> Iterator[tuple[str, Tag]]:
         if link.heartbeat is not None:
             place = f"link.{name}.heartbeat"
             yield name, Tag(f"{name}.heartbeat", Role.HEARTBEAT, link.heartbeat, place=place)
+
+
+def _as_relay(tag: Tag, unit: str, source: str) -> Tag:
+    """A relay's MV is a fraction or a percentage, unless a factor gives it another unit."""
+    given = {key: tag.options[key] for key in ("factor", "offset") if key in tag.options}
+    keys = parse(ScaledKeys, given, source, tag.place)
+    low, high = tag.limits or tag.levels
+    percent = not given and (unit.strip() == "%" or high == 100)
+    off, on = keys.offset, keys.offset + (100.0 if percent else keys.factor)
+    if low < min(off, on) or high > max(off, on):
+        raise InputError(
+            f"{source}: {tag.place}: limits [{low:g}, {high:g}] do not fit a relay that gives "
+            f"{off:g} when off and {on:g} when on. Narrow them, or give its full value as factor."
+        )
+    if tag.safe not in (off, on):
+        raise InputError(
+            f"{source}: mv.{tag.name}.safe: nothing times a relay once the controller has stopped, "
+            f"so its safe value must be {off:g} (off) or {on:g} (on)."
+        )
+    return dataclasses.replace(tag, levels=(off, on))
 
 
 def _parse_link(name: str, link: Link, tags: Iterable[Tag], source: str, folder: Path) -> LinkPlan:

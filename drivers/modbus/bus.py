@@ -1,0 +1,145 @@
+"""One connection to one or more devices: making it, backing off, and keeping count."""
+
+from loopwright.core.units import format_duration
+from loopwright.drivers.backoff import Backoff
+from loopwright.drivers.interface import Counters, LinkPlan, now
+from loopwright.drivers.modbus.framing import (
+    BadReplyError,
+    Framing,
+    NoReplyError,
+    OutOfStepError,
+    RtuFraming,
+    TcpFraming,
+)
+from loopwright.drivers.modbus.keys import RtuKeys, SerialKeys
+from loopwright.drivers.modbus.messages import REFUSAL, Code, Request
+from loopwright.drivers.modbus.wires import SocketWire, Wire, open_serial
+
+_GATEWAY_CODES = (Code.GATEWAY_HAS_NO_PATH, Code.NO_REPLY_BEHIND_THE_GATEWAY)
+_SILENCES_BEFORE_RECONNECT = 3
+_SHARED_WAIT = (2, 5)
+"""The least and the longest wait for a silent device that has neighbours, in timeouts."""
+
+
+class LostError(Exception):
+    """A request got no answer that can be used. The message says why."""
+
+
+class Bus:
+    """Carries requests to the devices of one link."""
+
+    def __init__(self, plan: LinkPlan, devices: set[int], counters: Counters) -> None:
+        self._plan, self._counters = plan, counters
+        keys = plan.options
+        self._serial = isinstance(keys, SerialKeys)
+        self._where = keys.path if self._serial else f"{keys.host}:{keys.port}"
+        self._framing = _framing(plan)
+        self._wire: Wire | None = None
+        self._connection = Backoff(keys.max_backoff)
+        self._devices = {device: _device_backoff(plan, len(devices) > 1) for device in devices}
+        self._unanswered: list[int] = []
+        """The devices asked in vain since the last reply from any."""
+        self._insist = False
+        self._given_up: set[int | None] = set()
+        """The devices that have failed in this round; None stands for the connection."""
+
+    def begin(self, *, insist: bool) -> None:
+        """Start a round of requests, in which the connection and each device may fail once."""
+        self._insist = insist
+        self._given_up.clear()
+
+    def failing(self, device: int) -> bool:
+        """Whether the last request to `device` went unanswered."""
+        return bool(self._devices[device].reason)
+
+    def ask(self, request: Request) -> tuple[bytes, float]:
+        """The device's reply, which may be a refusal, and when the request was sent."""
+        device, counters = request.device, self._counters
+        for key, backoff in ((None, self._connection), (device, self._devices[device])):
+            if key in self._given_up or (backoff.waiting and not self._insist):
+                raise LostError(backoff.reason)
+        try:
+            wire = self._ready_wire(device)
+            counters.requests += 1
+            sent = now()
+            reply = self._framing.exchange(wire, request)
+        except NoReplyError:
+            counters.timeouts += 1
+            self._note_silence(device)
+            waited = format_duration(self._plan.timeout)
+            raise self._fail(device, f"no reply from device {device} within {waited}") from None
+        except (BadReplyError, OutOfStepError) as error:
+            if isinstance(error, OutOfStepError):
+                self.close(discard=True)
+            raise self._fail(device, f"asked device {device}, and got {error}") from None
+        except OSError as error:
+            what = "lost" if self._wire else "cannot open" if self._serial else "cannot connect to"
+            self.close(discard=True)
+            raise self._fail(None, f"{what} {self._where}: {error.strerror or error}") from None
+        self._connection.succeeded()
+        self._unanswered.clear()
+        if reply[0] & REFUSAL and reply[1] in _GATEWAY_CODES:
+            raise self._fail(
+                device, f"the gateway cannot reach device {device} (exception {reply[1]})"
+            )
+        self._devices[device].succeeded()
+        counters.last_reply = now()
+        counters.round_trip = counters.last_reply - sent
+        return reply, sent
+
+    def close(self, *, discard: bool = False) -> None:
+        """Close the connection, and never let an unanswered request leave after that."""
+        if self._wire is not None:
+            wire, self._wire = self._wire, None
+            wire.close(discard=discard or bool(self._unanswered))
+        self._framing.reset()
+        self._unanswered.clear()
+        self._counters.connected = False
+
+    def _ready_wire(self, device: int) -> Wire:
+        if self._wire is not None:
+            try:
+                self._framing.prepare(self._wire, device)
+                return self._wire
+            except (OSError, OutOfStepError):
+                self.close(discard=True)  # Many devices hang up when idle. Nothing is lost yet.
+        keys = self._plan.options
+        if self._serial:
+            self._wire = open_serial(self._plan.folder / keys.path, keys)
+        else:
+            self._wire = SocketWire.connect(keys.host, keys.port, self._plan.timeout)
+        self._counters.connected = True
+        self._counters.connects += 1
+        self._framing.prepare(self._wire, device)
+        return self._wire
+
+    def _note_silence(self, device: int) -> None:
+        """A connection on which no device answers any more may itself be what is dead."""
+        self._unanswered.append(device)
+        if len(self._unanswered) >= _SILENCES_BEFORE_RECONNECT * len(self._devices):
+            self.close()
+
+    def _fail(self, device: int | None, reason: str) -> LostError:
+        (self._connection if device is None else self._devices[device]).failed(reason)
+        self._given_up.add(device)
+        self._counters.errors += 1
+        self._counters.last_error = reason
+        return LostError(reason)
+
+
+def _framing(plan: LinkPlan) -> Framing:
+    keys = plan.options
+    if not isinstance(keys, RtuKeys):
+        return TcpFraming(plan.timeout)
+    quiet = plan.timeout if keys.quiet is None else keys.quiet
+    if isinstance(keys, SerialKeys):
+        return RtuFraming(plan.timeout, quiet, keys.frame_gap, keys.character_time)
+    return RtuFraming(plan.timeout, quiet)
+
+
+def _device_backoff(plan: LinkPlan, shared: bool) -> Backoff:
+    cap = plan.options.max_backoff
+    if not shared:
+        return Backoff(cap)
+    least, longest = (timeouts * plan.timeout for timeouts in _SHARED_WAIT)
+    return Backoff(max(cap, longest), least)

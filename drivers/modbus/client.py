@@ -1,0 +1,180 @@
+"""The Modbus driver: tags to blocks, blocks to requests, and replies to readings."""
+
+import math
+from collections.abc import Mapping
+
+from loopwright.drivers.interface import Driver, LinkPlan, Quality, Reading, Role, Written, now
+from loopwright.drivers.modbus.bus import Bus, LostError
+from loopwright.drivers.modbus.keys import BIT_TABLES, DeviceKeys, TableName
+from loopwright.drivers.modbus.messages import (
+    REFUSAL,
+    Code,
+    Request,
+    explain_refusal,
+    read_request,
+    write_request,
+)
+from loopwright.drivers.modbus.registers import (
+    MAX_READ_BITS,
+    MAX_WRITE_BITS,
+    MAX_WRITE_REGISTERS,
+    Block,
+    merge,
+    slots_of,
+    unpack_bits,
+)
+
+_ONE_TAG_MAY_CAUSE = (Code.ILLEGAL_ADDRESS, Code.ILLEGAL_VALUE, Code.DEVICE_FAILURE)
+_MERGE_AGAIN_AFTER = 60.0
+_LAYOUTS_KEPT = 64
+
+
+class RefusedError(Exception):
+    """The device answered with an exception code."""
+
+    def __init__(self, block: Block, function: int, code: int) -> None:
+        super().__init__(explain_refusal(block, function, code))
+        self.code = code
+
+
+class ModbusDriver(Driver):
+    """A client of one Modbus link, on any of the three transports.
+
+    A block that is refused is halved until the tag at fault stands alone, so that it takes no
+    neighbour with it.
+    """
+
+    def __init__(self, plan: LinkPlan) -> None:
+        super().__init__()
+        self._keys: DeviceKeys = plan.options
+        self._slots = slots_of(plan)
+        self._bus = Bus(plan, {slot.device for slot in self._slots.values()}, self.counters)
+        self._reads: dict[tuple[str, ...], list[tuple[Block, Request]]] = {}
+        self._writes: dict[tuple[str, ...], list[Block]] = {}
+        self._merge_again = math.inf
+
+    def read(self, names: tuple[str, ...], *, insist: bool = False) -> dict[str, Reading]:
+        """A fresh reading of each tag named."""
+        names = tuple(names)
+        self._bus.begin(insist=insist)
+        layout = self._read_layout(names)
+        # A device that will probably time out goes first, so that the others' data is fresh.
+        waiting = sorted(layout, key=lambda entry: self._bus.failing(entry[0].device))
+        readings: dict[str, Reading] = {}
+        while waiting:
+            block, request = entry = waiting.pop()
+            try:
+                data, sent = self._fetch(block, request)
+            except (LostError, RefusedError) as error:
+                if _worth_halving(block, error):
+                    halves = [(half, read_request(half)) for half in block.halves()]
+                    layout.remove(entry)
+                    layout += halves
+                    waiting += halves
+                    self._merge_again = min(self._merge_again, now() + _MERGE_AGAIN_AFTER)
+                    continue
+                quality = Quality.LOST if isinstance(error, LostError) else Quality.REFUSED
+                failed = Reading.failed(quality, str(error))
+                readings.update((slot.name, failed) for slot in block.slots)
+                continue
+            for slot in block.slots:
+                readings[slot.name] = slot.scaling.reading(
+                    slot.unpack(block.part(data, slot)), sent
+                )
+        return readings
+
+    def write(self, values: Mapping[str, float], *, insist: bool = False) -> dict[str, Written]:
+        """Send each value once, now."""
+        self._bus.begin(insist=insist)
+        outputs = {
+            name: self._slots[name].scaling.output(value)
+            for name, value in values.items()
+            if math.isfinite(value)
+        }
+        results = {
+            name: Written(False, reason=f"{value} is not a value to write")
+            for name, value in values.items()
+            if name not in outputs
+        }
+        layout = self._write_layout(tuple(outputs))
+        for block in sorted(layout, key=lambda block: self._bus.failing(block.device)):
+            self._write_block(block, outputs, results)
+        return results
+
+    def fetch(self, block: Block) -> bytes:
+        """The bytes of any block, for diagnosis. Raises `LostError` or `RefusedError`."""
+        self._bus.begin(insist=False)
+        return self._fetch(block, read_request(block))[0]
+
+    def close(self) -> None:
+        """Let go of the connection."""
+        self._bus.close()
+
+    def _ask(self, block: Block, request: Request) -> tuple[bytes, float]:
+        reply, sent = self._bus.ask(request)
+        if reply[0] & REFUSAL:
+            error = RefusedError(block, request.body[0], reply[1])
+            self.counters.errors += 1
+            self.counters.last_error = str(error)
+            raise error
+        return reply, sent
+
+    def _fetch(self, block: Block, request: Request) -> tuple[bytes, float]:
+        reply, sent = self._ask(block, request)
+        return unpack_bits(reply[2:], block.count) if block.bits else reply[2:], sent
+
+    def _write_block(
+        self, block: Block, outputs: dict[str, tuple[float, float]], results: dict[str, Written]
+    ) -> None:
+        data = b"".join([slot.pack(outputs[slot.name][0]) for slot in block.slots])
+        try:
+            self._ask(block, write_request(block, data, self._keys))
+        except (LostError, RefusedError) as error:
+            if _worth_halving(block, error):
+                for half in block.halves():
+                    self._write_block(half, outputs, results)
+            else:
+                failed = Written(False, reason=str(error))
+                results.update((slot.name, failed) for slot in block.slots)
+        else:
+            for slot in block.slots:
+                results[slot.name] = Written(True, outputs[slot.name][1])
+
+    def _read_layout(self, names: tuple[str, ...]) -> list[tuple[Block, Request]]:
+        """The requests for `names`, last first."""
+        if now() > self._merge_again or len(self._reads) > _LAYOUTS_KEPT:
+            self._reads.clear()
+            self._merge_again = math.inf
+        if (layout := self._reads.get(names)) is None:
+            blocks = merge((self._slots[name] for name in names), self._read_limit)
+            layout = [(block, read_request(block)) for block in reversed(blocks)]
+            self._reads[names] = layout
+        return layout
+
+    def _write_layout(self, names: tuple[str, ...]) -> list[Block]:
+        """The blocks for `names`. The heartbeat comes last, so that no output waits for it."""
+        if len(self._writes) > _LAYOUTS_KEPT:
+            self._writes.clear()
+        if (layout := self._writes.get(names)) is None:
+            layout = merge((self._slots[name] for name in names), self._write_limit)
+            layout.sort(key=lambda block: all(s.tag.role is Role.HEARTBEAT for s in block.slots))
+            self._writes[names] = layout
+        return layout
+
+    def _read_limit(self, table: TableName) -> int:
+        return MAX_READ_BITS if table in BIT_TABLES else self._keys.max_registers
+
+    def _write_limit(self, table: TableName) -> int:
+        if table in BIT_TABLES:
+            return 1 if self._keys.coil_function == 5 else MAX_WRITE_BITS
+        if self._keys.write_function == 6:
+            return 1
+        return min(self._keys.max_registers, MAX_WRITE_REGISTERS)
+
+
+def _worth_halving(block: Block, error: Exception) -> bool:
+    return (
+        isinstance(error, RefusedError)
+        and error.code in _ONE_TAG_MAY_CAUSE
+        and len(block.slots) > 1
+    )

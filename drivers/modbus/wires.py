@@ -1,0 +1,143 @@
+"""Bytes to and from a socket or a serial port, with deadlines. Every failure is an `OSError`."""
+
+import contextlib
+import errno
+import os
+import select
+import socket
+import struct
+from abc import ABC, abstractmethod
+from pathlib import Path
+
+from loopwright.drivers.modbus.keys import SerialKeys
+
+_CHUNK = 4096
+_SEND_TIMEOUT = 1.0
+_SHORTEST_USER_TIMEOUT = 0.5
+"""Seconds. TCP needs about this long to repair one lost packet."""
+
+
+class Wire(ABC):
+    """An open stream of bytes."""
+
+    @abstractmethod
+    def send(self, data: bytes) -> None:
+        """Send all of `data`."""
+
+    @abstractmethod
+    def receive(self, timeout: float) -> bytes:
+        """Some bytes, or none if `timeout` seconds pass first."""
+
+    @abstractmethod
+    def close(self, *, discard: bool = False) -> None:
+        """Close it. With `discard`, what has not yet left this machine never will."""
+
+
+class SocketWire(Wire):
+    """A TCP connection."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self._socket = connection
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    @classmethod
+    def connect(cls, host: str, port: int, timeout: float) -> "SocketWire":
+        """A new connection, on which an output cannot wait long for a cable to be mended."""
+        connection = socket.create_connection((host, port), timeout)
+        if hasattr(socket, "TCP_USER_TIMEOUT"):
+            milliseconds = round(1000 * max(timeout, _SHORTEST_USER_TIMEOUT))
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
+        return cls(connection)
+
+    def send(self, data: bytes) -> None:
+        """Send all of `data`."""
+        self._socket.settimeout(_SEND_TIMEOUT)
+        self._socket.sendall(data)
+
+    def receive(self, timeout: float) -> bytes:
+        """Some bytes, or none if `timeout` seconds pass first."""
+        self._socket.settimeout(max(timeout, 0.0))
+        try:
+            data = self._socket.recv(_CHUNK)
+        except BlockingIOError:
+            return b""
+        except TimeoutError as error:
+            if error.errno is None:
+                return b""
+            raise  # The kernel has given the connection up.
+        if not data:
+            raise ConnectionResetError(errno.ECONNRESET, "closed by the other end")
+        return data
+
+    def interrupt(self) -> None:
+        """Make a `receive` in another thread fail."""
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
+    def close(self, *, discard: bool = False) -> None:
+        """Close it. With `discard`, what has not yet left this machine never will."""
+        if discard:
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+                )
+        self._socket.close()
+
+
+class TerminalWire(Wire):
+    """A file descriptor of a terminal device."""
+
+    def __init__(self, descriptor: int) -> None:
+        os.set_blocking(descriptor, False)
+        self._descriptor = descriptor
+        self._poll = select.poll()
+        self._poll.register(descriptor, select.POLLIN)
+
+    def send(self, data: bytes) -> None:
+        """Send all of `data`. A frame is far smaller than the port's buffer, so it never waits."""
+        if os.write(self._descriptor, data) < len(data):
+            raise BlockingIOError(errno.EAGAIN, "the port is not sending")
+
+    def receive(self, timeout: float) -> bytes:
+        """Some bytes, or none if `timeout` seconds pass first."""
+        if not self._poll.poll(1000 * max(timeout, 0.0)):
+            return b""
+        if data := os.read(self._descriptor, _CHUNK):
+            return data
+        raise OSError(errno.ENODEV, "the port has gone, or another program is reading it")
+
+    def close(self, *, discard: bool = False) -> None:
+        """Close it. With `discard`, what has not yet left this machine never will."""
+        import termios
+
+        if discard:
+            with contextlib.suppress(termios.error):
+                termios.tcflush(self._descriptor, termios.TCOFLUSH)
+        os.close(self._descriptor)
+
+
+def open_serial(path: Path, keys: SerialKeys) -> TerminalWire:
+    """A serial port, set up and locked against a second Loopwright."""
+    if os.name != "posix":
+        raise OSError(errno.ENOSYS, "serial links need Linux or another POSIX system")
+    import termios
+
+    import serial
+
+    # A pseudo-terminal has no parity, and refuses to be given one.
+    parity = "none" if os.path.realpath(path).startswith("/dev/pts/") else keys.parity
+    try:
+        with serial.Serial(
+            str(path), keys.baud, parity=parity[0].upper(), stopbits=keys.stop_bits, exclusive=True
+        ) as port:
+            return TerminalWire(os.dup(port.fileno()))
+    except (OSError, ValueError, termios.error) as error:
+        code = getattr(error, "errno", None)
+        causes: dict[int | None, str] = {
+            errno.ENOENT: "there is no such port",
+            errno.EACCES: "permission denied; join the port's group, often dialout",
+            errno.EAGAIN: "another program is using it",
+        }
+        raise OSError(
+            code, causes.get(code, f"it cannot be set up as a serial port: {error}")
+        ) from None
