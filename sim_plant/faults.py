@@ -9,9 +9,6 @@ from loopwright.sim_plant.scenario import Fault
 
 Part = Literal["sensor", "actuator", "link"]
 
-MADE_UP_LINK = "plant"
-"""The one link of a project that has none."""
-
 
 @dataclass(frozen=True)
 class FaultKind:
@@ -52,9 +49,18 @@ KINDS: dict[Part, dict[str, FaultKind]] = {
 }
 
 
+def spare_link(project: Project) -> str:
+    """The name of the link that is made up for signals without `io`."""
+    name = "plant"
+    while name in project.link:
+        name += "_"
+    return name
+
+
 def link_names(project: Project) -> tuple[str, ...]:
     """The links that a fault may be on."""
-    return tuple(project.link) or (MADE_UP_LINK,)
+    unmapped = any(signal.io is None for signal in project.signals.values())
+    return (*project.link, spare_link(project)) if unmapped else tuple(project.link)
 
 
 def locate(fault: Fault, project: Project, place: str = "fault") -> tuple[Part, int, FaultKind]:

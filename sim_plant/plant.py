@@ -135,7 +135,7 @@ class Plant:
         return entry_point(measure, equipment), entry_point(actuate, equipment, self._scratch)
 
     def _link_of(self, signal: Signal) -> int:
-        return list(self.project.link).index(signal.io.link) if signal.io else 0
+        return list(self.project.link).index(signal.io.link) if signal.io else len(self.links) - 1
 
     def _streams(self, family: int, count: int) -> object:
         return np.random.SeedSequence([self.scenario.seed, family]).generate_state(count, np.uint64)

@@ -10,7 +10,7 @@ from loopwright.core.files import read_toml, write_text
 from loopwright.core.project import Project
 from loopwright.core.schema import check_format, check_names, parse
 from loopwright.core.toml_text import toml_text
-from loopwright.sim_plant.faults import locate
+from loopwright.sim_plant.faults import link_names, locate
 from loopwright.sim_plant.scenario import FORMAT, UNIT_SECONDS, Event, Expectation, Scenario
 from loopwright.sim_plant.timing import hazard, last_step, sample_at, window
 
@@ -81,7 +81,8 @@ def _check_plant(scenario: Scenario, project: Project) -> None:
     check_names(plant.resolution, project.inputs, "PV or monitor", f"{place}.resolution")
     check_names(plant.actuator, project.mv, "MV", f"{place}.actuator")
     if plant.watchdog is not None:
-        if project.link and not any(link.heartbeat for link in project.link.values()):
+        links = [project.link.get(name) for name in link_names(project)]
+        if all(link and link.heartbeat is None for link in links):
             raise InputError(
                 f"{place}.watchdog: no link has a heartbeat to watch. Give one in the project."
             )
