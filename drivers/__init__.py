@@ -10,6 +10,7 @@ Importing this loads no protocol library.
 from loopwright.drivers.interface import (
     Counters,
     Driver,
+    Inspection,
     LinkPlan,
     Quality,
     Reading,
@@ -20,12 +21,19 @@ from loopwright.drivers.interface import (
 )
 from loopwright.drivers.planning import plan_link, plan_project, with_tags
 from loopwright.drivers.protocols import LinkProtocol, open_driver, open_server
-from loopwright.drivers.serving import ClientWrite, LinkFaults, ServerOptions, TagServer
+from loopwright.drivers.serving import (
+    ClientWrite,
+    LinkFaults,
+    ServerOptions,
+    ServerSecurity,
+    TagServer,
+)
 
 __all__ = [
     "ClientWrite",
     "Counters",
     "Driver",
+    "Inspection",
     "LinkFaults",
     "LinkPlan",
     "LinkProtocol",
@@ -33,6 +41,7 @@ __all__ = [
     "Reading",
     "Role",
     "ServerOptions",
+    "ServerSecurity",
     "Tag",
     "TagServer",
     "Written",

@@ -7,7 +7,7 @@
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
@@ -61,6 +61,9 @@ class Tag:
     """Seconds, for a time-proportioned MV. Its tag is a switch, read and written as 0 or 1."""
     levels: tuple[float, float] = (0.0, 1.0)
     """The values of a time-proportioned MV with its relay always off, and always on."""
+    description: str = ""
+    folder: tuple[str, ...] = ()
+    """Where a server that can be browsed shows it."""
     address: Any = None
     """`options` as the protocol has checked them. Planning fills it in."""
 
@@ -68,6 +71,10 @@ class Tag:
     def writable(self) -> bool:
         """Whether a client writes it."""
         return self.role in _WRITTEN
+
+    def reads_back(self, other: "Tag") -> bool:
+        """Whether this is the read-back of the MV `other`."""
+        return (self.role, other.role) == (Role.READBACK, Role.MV) and self.signal == other.signal
 
     def share(self, value: float) -> float:
         """The share of each cycle, from 0 to 1, for which this value of the MV closes its relay."""
@@ -181,6 +188,26 @@ class Counters:
     last_error: str = ""
 
 
+Plausible = Callable[[float], bool]
+"""Whether a value could be that of a certain signal."""
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """A closer look at one tag, for `probe`."""
+
+    reading: Reading
+    round_trip: float
+    """Seconds that the reading took."""
+    raw: float | None = None
+    """The number before factor and offset."""
+    registers: tuple[int, ...] = ()
+    orders: Mapping[str, float] = field(default_factory=dict)
+    """The value under each byte order."""
+    hints: tuple[str, ...] = ()
+    """Likely causes of a wrong value, each a sentence with its cure."""
+
+
 class Driver(ABC):
     """A blocking client of one link, for use by one thread.
 
@@ -198,6 +225,10 @@ class Driver(ABC):
     @abstractmethod
     def write(self, values: Mapping[str, float], *, insist: bool = False) -> dict[str, Written]:
         """Send each value once, now. Nothing is queued, and nothing is sent again later."""
+
+    def inspect(self, name: str, plausible: Plausible) -> Inspection:
+        """Look closer at a tag. It may read other addresses, and never writes."""
+        return Inspection(self.read((name,))[name], self.counters.round_trip)
 
     @abstractmethod
     def close(self) -> None:

@@ -1,9 +1,10 @@
 """Between a device's raw numbers and a signal's values: value = raw x factor + offset."""
 
+import functools
 import math
 import struct
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
@@ -158,6 +159,7 @@ class Scaling:
             return raw, self.value(raw)
         return raw, min(max(self.value(raw), self._limits[0]), self._limits[1])
 
+    @functools.cached_property
     def misfit(self) -> str:
         """Why the tag's limits or markers do not suit its type; empty if they do."""
         kind = self.kind
@@ -185,8 +187,3 @@ class Scaling:
                 f"{self._factor:g}, so the MV could not move. Give the device's factor."
             )
         return ""
-
-
-def is_number(raw: Any) -> bool:
-    """Whether something that a device sent is one number or switch."""
-    return isinstance(raw, int | float)

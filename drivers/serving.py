@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Self
 
 from loopwright.core.signals import Link
@@ -22,6 +23,18 @@ class ClientWrite:
 
 
 @dataclass(frozen=True)
+class ServerSecurity:
+    """The files with which an OPC UA server signs and encrypts."""
+
+    certificate: Path
+    private_key: Path
+    trusted: tuple[Path, ...] = ()
+    """The certificates of the clients that may connect. If there are none, any client may."""
+    offer_none: bool = False
+    """Also let clients connect with no security. Passwords are encrypted even then."""
+
+
+@dataclass(frozen=True)
 class ServerOptions:
     """Where a server listens, and whom it tells of writes."""
 
@@ -38,6 +51,12 @@ class ServerOptions:
     """
     logins: Mapping[str, str] = field(default_factory=dict, repr=False)
     """Passwords by user name. If there are any, only those users may write (OPC UA)."""
+    viewers: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """Passwords by user name, of those who may only read (OPC UA)."""
+    anonymous: bool = True
+    """Whether a client may connect without a login (OPC UA)."""
+    security: ServerSecurity | None = None
+    """Offer SignAndEncrypt, with these files in place of the link's (OPC UA)."""
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from loopwright.drivers.interface import LinkPlan, Role
+from loopwright.drivers.interface import LinkPlan
 from loopwright.drivers.modbus.keys import ADDRESSES, RtuKeys, SerialKeys
 from loopwright.drivers.modbus.registers import Slot, slots_of
 
@@ -54,14 +54,13 @@ def _slot_problem(slot: Slot, plan: LinkPlan) -> str:
             f"function 6 writes one register at a time, so the device would act on half of a "
             f"{slot.scaling.kind.name}. Use a 16-bit type, or remove the link's write_function."
         )
-    return slot.scaling.misfit()
+    return slot.scaling.misfit
 
 
 def reads_back(slot: Slot, other: Slot) -> bool:
     """Whether `slot` is the read-back of the MV in `other`, from the MV's own registers."""
     return (
-        (slot.tag.role, other.tag.role) == (Role.READBACK, Role.MV)
-        and slot.tag.signal == other.tag.signal
+        slot.tag.reads_back(other.tag)
         and (slot.device, slot.table) == (other.device, other.table)
         and (slot.start, slot.end) == (other.start, other.end)
     )

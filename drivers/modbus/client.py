@@ -1,10 +1,22 @@
 """The Modbus driver: tags to blocks, blocks to requests, and replies to readings."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 
-from loopwright.drivers.interface import Driver, LinkPlan, Quality, Reading, Role, Written, now
+from loopwright.drivers.interface import (
+    Driver,
+    Inspection,
+    LinkPlan,
+    Plausible,
+    Quality,
+    Reading,
+    Role,
+    Written,
+    now,
+)
 from loopwright.drivers.modbus.bus import Bus, LostError
+from loopwright.drivers.modbus.diagnosis import describe, diagnose
 from loopwright.drivers.modbus.keys import BIT_TABLES, DeviceKeys, TableName
 from loopwright.drivers.modbus.messages import (
     REFUSAL,
@@ -19,12 +31,14 @@ from loopwright.drivers.modbus.registers import (
     MAX_WRITE_BITS,
     MAX_WRITE_REGISTERS,
     Block,
+    Slot,
     merge,
     slots_of,
     unpack_bits,
 )
 
 _ONE_TAG_MAY_CAUSE = (Code.ILLEGAL_ADDRESS, Code.ILLEGAL_VALUE, Code.DEVICE_FAILURE)
+_WRONG_PLACE = (Code.ILLEGAL_FUNCTION, Code.ILLEGAL_ADDRESS, Code.ILLEGAL_VALUE)
 _MERGE_AGAIN_AFTER = 60.0
 _LAYOUTS_KEPT = 64
 
@@ -101,14 +115,36 @@ class ModbusDriver(Driver):
             self._write_block(block, outputs, results)
         return results
 
-    def fetch(self, block: Block) -> bytes:
-        """The bytes of any block, for diagnosis. Raises `LostError` or `RefusedError`."""
-        self._bus.begin(insist=False)
-        return self._fetch(block, read_request(block))[0]
+    def inspect(self, name: str, plausible: Plausible) -> Inspection:
+        """The tag's registers under each byte order, and where a likelier value is."""
+        slot = self._slots[name]
+        try:
+            data, sent = self._fetch_alone(slot)
+        except LostError as error:
+            return Inspection(Reading.failed(Quality.LOST, str(error)), math.nan)
+        except RefusedError as error:
+            refused = Reading.failed(Quality.REFUSED, str(error))
+            found, data = Inspection(refused, self.counters.round_trip), None
+            if error.code not in _WRONG_PLACE:
+                return found
+        else:
+            found = describe(slot, data, sent, self.counters.round_trip)
+        return dataclasses.replace(found, hints=diagnose(slot, data, plausible, self._try_fetch))
 
     def close(self) -> None:
         """Let go of the connection."""
         self._bus.close()
+
+    def _fetch_alone(self, slot: Slot) -> tuple[bytes, float]:
+        self._bus.begin(insist=True)
+        block = Block.of([slot])
+        return self._fetch(block, read_request(block))
+
+    def _try_fetch(self, slot: Slot) -> bytes | None:
+        try:
+            return self._fetch_alone(slot)[0]
+        except (LostError, RefusedError):
+            return None
 
     def _ask(self, block: Block, request: Request) -> tuple[bytes, float]:
         reply, sent = self._bus.ask(request)

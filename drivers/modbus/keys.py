@@ -21,15 +21,22 @@ ADDRESSES = 65536
 _REFERENCE_DIGITS = {"discrete": 1, "input": 3, "holding": 4}
 
 
-def explain_reference(address: int) -> str:
-    """Advice, if `address` looks like a manual's one-based reference number such as 40001."""
+def read_as_reference(address: int) -> tuple[str, int] | None:
+    """The table and address meant, if `address` is a manual's reference number such as 40001."""
     for table, digit in _REFERENCE_DIGITS.items():
         for first, count in ((digit * 10_000 + 1, 9999), (digit * 100_000 + 1, ADDRESSES)):
             if first <= address < first + count:
-                return (
-                    f"Addresses are zero-based (they count from 0): a manual's {address} is "
-                    f'table = "{table}", address = {address - first}.'
-                )
+                return table, address - first
+    return None
+
+
+def explain_reference(address: int) -> str:
+    """Advice, if `address` looks like a reference number."""
+    if meant := read_as_reference(address):
+        return (
+            f"Addresses are zero-based (they count from 0): a manual's {address} is "
+            f'table = "{meant[0]}", address = {meant[1]}.'
+        )
     return ""
 
 

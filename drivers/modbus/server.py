@@ -10,7 +10,6 @@ from pathlib import Path
 
 from loopwright.core.errors import InputError
 from loopwright.drivers.interface import LinkPlan, now
-from loopwright.drivers.listening import host_and_port, listen, listening_host, reachable_host
 from loopwright.drivers.modbus.device import Devices
 from loopwright.drivers.modbus.framing import (
     LONGEST_FRAME,
@@ -24,6 +23,7 @@ from loopwright.drivers.modbus.keys import RtuKeys
 from loopwright.drivers.modbus.messages import REFUSAL, Code
 from loopwright.drivers.modbus.wires import SocketWire, TerminalWire, Wire, open_serial
 from loopwright.drivers.serving import LinkFaults, ServerOptions, TagServer
+from loopwright.drivers.sockets import host_and_port, listen, listening_host, reachable_host
 
 MAX_CONNECTIONS = 64
 _IDLE = 0.1

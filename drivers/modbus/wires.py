@@ -5,16 +5,14 @@ import errno
 import os
 import select
 import socket
-import struct
 from abc import ABC, abstractmethod
 from pathlib import Path
 
 from loopwright.drivers.modbus.keys import SerialKeys
+from loopwright.drivers.sockets import discard_on_close, limit_resending
 
 _CHUNK = 4096
 _SEND_TIMEOUT = 1.0
-_SHORTEST_USER_TIMEOUT = 0.5
-"""Seconds. TCP needs about this long to repair one lost packet."""
 
 
 class Wire(ABC):
@@ -42,11 +40,9 @@ class SocketWire(Wire):
 
     @classmethod
     def connect(cls, host: str, port: int, timeout: float) -> "SocketWire":
-        """A new connection, on which an output cannot wait long for a cable to be mended."""
+        """A new connection."""
         connection = socket.create_connection((host, port), timeout)
-        if hasattr(socket, "TCP_USER_TIMEOUT"):
-            milliseconds = round(1000 * max(timeout, _SHORTEST_USER_TIMEOUT))
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
+        limit_resending(connection, timeout)
         return cls(connection)
 
     def send(self, data: bytes) -> None:
@@ -77,10 +73,7 @@ class SocketWire(Wire):
     def close(self, *, discard: bool = False) -> None:
         """Close it. With `discard`, what has not yet left this machine never will."""
         if discard:
-            with contextlib.suppress(OSError):
-                self._socket.setsockopt(
-                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
-                )
+            discard_on_close(self._socket)
         self._socket.close()
 
 

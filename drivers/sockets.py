@@ -1,18 +1,35 @@
-"""Where a server listens."""
+"""What every TCP protocol needs: where a server listens, and no output that leaves late."""
 
+import contextlib
 import errno
 import ipaddress
 import os
 import socket
+import struct
 
 from loopwright.core.errors import InputError
 from loopwright.drivers.interface import LinkPlan
 from loopwright.drivers.serving import LOOPBACK, ServerOptions
 
+_SHORTEST_RESENDING = 0.5
+"""Seconds. TCP needs about this long to repair one lost packet."""
 _CURES = {
     errno.EADDRINUSE: "Stop the program that has it, or give each link a port of its own.",
     errno.EACCES: "Ports below 1024 need privileges; use one such as 5020.",
 }
+
+
+def limit_resending(connection: socket.socket, timeout: float) -> None:
+    """Stop the kernel from holding an output for minutes, until a cut cable is mended."""
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        milliseconds = round(1000 * max(timeout, _SHORTEST_RESENDING))
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
+
+
+def discard_on_close(connection: socket.socket) -> None:
+    """Make closing throw away what has not yet been delivered."""
+    with contextlib.suppress(OSError):
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
 def listening_host(options: ServerOptions, project_host: str) -> str:

@@ -1,0 +1,1 @@
+"""OPC UA on asyncua: a client with pinned certificates, and a server of the same tags."""

@@ -1,0 +1,52 @@
+"""The OPC UA row of the table of protocols, and its checks."""
+
+from typing import Any
+
+from loopwright.drivers.interface import Driver, LinkPlan, Role, Tag
+from loopwright.drivers.opcua.keys import NodeKeys, NodeName, ServerKeys, parse_node
+from loopwright.drivers.protocols import LinkProtocol
+from loopwright.drivers.scaling import NUMBER_TYPES, NumberType, Scaling
+from loopwright.drivers.serving import ServerOptions, TagServer
+
+OWN_NAMESPACE = "urn:loopwright"
+
+
+def declared_type(tag: Tag) -> NumberType:
+    """The type of a tag's node, as far as the project says."""
+    usual = "bool" if tag.cycle else "uint32" if tag.role is Role.HEARTBEAT else "float64"
+    return NUMBER_TYPES[tag.address.type or usual]
+
+
+def _check(plans: list[LinkPlan]) -> list[str]:
+    problems = []
+    owners: dict[tuple[str, NodeName], Tag] = {}
+    for plan in plans:
+        for tag in plan.tags.values():
+            if misfit := Scaling(tag, declared_type(tag)).misfit:
+                problems.append(f"{tag.place}: {misfit}")
+            first = owners.setdefault((plan.options.url, parse_node(tag.address.node)), tag)
+            if first is not tag and not tag.reads_back(first):
+                problems.append(
+                    f"{tag.place}: this node overlaps {first.place}, which is the same one. "
+                    "Give each tag a node of its own."
+                )
+    return problems
+
+
+def _spare_node(_plan: LinkPlan, name: str, _writable: bool) -> dict[str, Any]:
+    return {"node": f"nsu={OWN_NAMESPACE};s={name}"}
+
+
+def _connect(plan: LinkPlan) -> Driver:
+    from loopwright.drivers.opcua.client import OpcUaDriver
+
+    return OpcUaDriver(plan)
+
+
+def _serve(plan: LinkPlan, options: ServerOptions) -> TagServer:
+    from loopwright.drivers.opcua.server import OpcUaServer
+
+    return OpcUaServer(plan, options)
+
+
+OPCUA = LinkProtocol(ServerKeys, NodeKeys, _connect, _serve, _check, _spare_node)

@@ -1,0 +1,63 @@
+"""`loopwright certificate`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from loopwright.cli import terminal
+from loopwright.cli.options import AsJson
+from loopwright.core.errors import InputError
+
+
+def command(
+    folder: Annotated[
+        Path, typer.Option("-o", "--output", metavar="DIR", help="Where the files go.")
+    ] = Path("certificates"),
+    pin: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="Save the certificate of the server at this address."),
+    ] = None,
+    server: Annotated[
+        bool, typer.Option("--server", help="Make one for `plant` to serve with.")
+    ] = False,
+    uri: Annotated[
+        str | None,
+        typer.Option(help="The application URI. Default: urn:HOST:loopwright:client."),
+    ] = None,
+    host: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Another name or address of this machine. Repeatable."),
+    ] = None,
+    days: Annotated[int, typer.Option(help="How long it is valid.")] = 3650,
+    as_json: AsJson = False,
+) -> None:
+    """Make an OPC UA client certificate and its key, or pin a server's certificate."""
+    from loopwright.api.certificates import make_certificate, pin_certificate
+
+    if pin and (server or uri or host):
+        raise InputError("--pin makes no certificate, so it takes no --server, --uri or --host.")
+    if pin:
+        made = pin_certificate(pin, folder)
+        advice = "Compare the thumbprint with the one that the server shows. Next:"
+    else:
+        made = make_certificate(folder, server=server, uri=uri, hosts=host or (), days=days)
+        advice = "Next:"
+    if as_json:
+        return terminal.print_json(made)
+    files = {"Certificate": made.certificate, "Private key": made.private_key}
+    terminal.show_fields(
+        {label: str(path) for label, path in files.items() if path}
+        | {"Subject": made.subject, "Thumbprint": made.thumbprint, "Expires": made.expires}
+    )
+    terminal.say("\nAdd to the project's [link.NAME] (paths start at the project's folder):\n")
+    for key, value in made.link_keys.items():
+        terminal.say(f"{key} = {json.dumps(value, ensure_ascii=False)}")
+    if pin:
+        step = "loopwright probe PROJECT"
+    elif server:
+        step = "loopwright plant PROJECT"
+    else:
+        step = f"have the server trust {made.certificate}, then loopwright certificate --pin URL"
+    terminal.note(f"\n{advice} {step}")

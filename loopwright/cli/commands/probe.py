@@ -1,0 +1,113 @@
+"""`loopwright probe`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from loopwright.cli import terminal
+from loopwright.cli.options import AsJson
+from loopwright.core.errors import InputError, UnreachableError
+
+if TYPE_CHECKING:
+    from loopwright.api.probe import Probed
+
+
+def command(
+    project: Annotated[
+        str,
+        typer.Argument(
+            metavar="PROJECT", help="The project file; or an opc.tcp:// address, to browse."
+        ),
+    ],
+    browse: Annotated[
+        bool, typer.Option("--browse", help="List the node ids of an OPC UA server.")
+    ] = False,
+    link: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The link to browse, if there are several.")
+    ] = None,
+    under: Annotated[
+        str | None, typer.Option(metavar="NODE", help="Browse only what is under this node.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Read every tag once, and say why any looks wrong. It never writes."""
+    from loopwright.api.probe import probe
+    from loopwright.api.projects import load_project
+
+    if browse or project.startswith("opc.tcp://"):
+        return _browse(project, link, under, as_json)
+    if link or under:
+        raise InputError("--link and --under go with --browse. Add it.")
+    loaded = load_project(project)
+    found = probe(loaded)
+    error = "\n".join(f"link.{name}: {reason}" for name, reason in found.unreached.items())
+    if as_json:
+        terminal.print_json({"tags": found.tags} | ({"error": error} if error else {}))
+    else:
+        _show(found)
+    if error:
+        terminal.failure(error, as_json=False)
+        terminal.note(
+            "Check the address, the device number and the cable. "
+            f"To try without equipment, start `loopwright plant {project}`."
+        )
+        raise typer.Exit(UnreachableError.exit_status)
+    if all(tag.good and not tag.hints for tag in found.tags.values()):
+        step = f"hil {project} SCENARIO" if loaded.model else f"steptest {project} -o test.csv"
+        terminal.note(f"Every tag is good. Next: loopwright {step}")
+
+
+def _show(found: "Probed") -> None:
+    header = ["Tag", "Link", "Address", "Raw", "Value", "Unit", "Quality", "ms"]
+    rows = (
+        [
+            *(name, tag.link, tag.address),
+            " ".join(f"{register:04X}" for register in tag.registers) or _exact(tag.raw),
+            *(
+                _exact(tag.value),
+                tag.unit,
+                tag.quality,
+                tag.round_trip_ms and round(tag.round_trip_ms, 1),
+            ),
+        ]
+        for name, tag in found.tags.items()
+    )
+    terminal.show_table("", header, rows)
+    orders = ("ABCD", "CDAB", "BADC", "DCBA")
+    wide = {name: tag for name, tag in found.tags.items() if len(tag.registers) > 1}
+    if wide:
+        terminal.show_table(
+            "Under each byte order",
+            ["Tag", *orders],
+            ([name, *(tag.orders[order] for order in orders)] for name, tag in wide.items()),
+        )
+    told = set(found.unreached.values())
+    for name, tag in found.tags.items():
+        for line in (*([tag.reason] if tag.reason not in ("", *told) else []), *tag.hints):
+            terminal.say(f"{name}: {line}")
+
+
+def _exact(number: float | None) -> str:
+    return str(number) if isinstance(number, int) else terminal.number(number, 7)
+
+
+def _browse(project: str, link: str | None, under: str | None, as_json: bool) -> None:
+    from loopwright.api.probe import browse_nodes
+    from loopwright.api.projects import load_project
+
+    server = project if project.startswith("opc.tcp://") else load_project(project)
+    found = browse_nodes(server, link=link, start=under)
+    if as_json:
+        terminal.print_json(found)
+    else:
+        terminal.show_table(
+            "",
+            ["Path", "Node", "Type", "Value", "Access"],
+            (
+                [node.path, node.node, node.type, node.value, "write" if node.writable else "read"]
+                for node in found.nodes
+            ),
+        )
+    if not found.complete:
+        terminal.warning("the server has more nodes than these. Narrow the search with --under.")
+    terminal.note('Next: give each signal io = { link = "NAME", node = "..." }, and probe again.')
