@@ -1,0 +1,95 @@
+"""All the figures of a project under its settings, gathered from its independent blocks."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopwright.core.element import Floats
+from loopwright.core.project import Project
+from loopwright.core.settings import Integrity, Settings
+from loopwright.design.blocks import split_loop
+from loopwright.design.evaluation.integrity import integrity
+from loopwright.design.evaluation.ise import load_ise, setpoint_ise
+from loopwright.design.evaluation.loop import Loop
+from loopwright.design.evaluation.peaks import peaks
+from loopwright.design.evaluation.stability import is_stable
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """How a loop behaves without limits. An ISE is infinite where an offset stays."""
+
+    stable: bool
+    ise: Floats | None
+    """PV x stepped setpoint, for unit steps, in PV units² x time unit. None if unstable."""
+    ise_total: float | None
+    """The sum of `ise` on scaled signals. None if unstable or if an offset stays."""
+    ise_load: Floats | None
+    """PV x MV, for a unit step added to the MV. None if unstable."""
+    ms: float
+    """The peak of the largest singular value of S, on scaled signals."""
+    mt: float
+    """The same of T."""
+    effort: float
+    """The same of C S."""
+    gamma: float
+    """1 / mt: the loop survives any relative error at the PVs that is smaller than this."""
+    additive_margin: float
+    """1 / effort: it survives any error added to the scaled model that is smaller than this."""
+    integrity: Integrity | None
+    """None if unstable."""
+    continuous: bool
+    pvs: tuple[str, ...]
+    mvs: tuple[str, ...]
+
+
+def loops_of(project: Project, settings: Settings, *, continuous: bool = False) -> list[Loop]:
+    """The project's independent loops. `settings` are `for_project`."""
+    return [Loop.of(*block, continuous=continuous) for block in split_loop(project, settings)]
+
+
+def joined_integrity(results: list[Integrity]) -> Integrity:
+    """One result from those of independent loops."""
+    return Integrity(
+        tuple(name for each in results for name in each.unstable_without),
+        tuple(group for each in results for group in each.groups),
+    )
+
+
+def evaluate(project: Project, settings: Settings, *, continuous: bool = False) -> Evaluation:
+    """The figures of the loop as sampled, or without sampling. `settings` are `for_project`."""
+    index = {name: k for names in (project.pv, project.mv) for k, name in enumerate(names)}
+    pvs, mvs = len(project.pv), len(project.mv)
+    ise, ise_load = np.zeros((pvs, pvs)), np.zeros((pvs, mvs))
+    stable, highest, results = True, np.zeros(3), []
+    for loop in loops_of(project, settings, continuous=continuous):
+        model = loop.plant.model
+        if not model.pvs:
+            continue
+        stable = stable and is_stable(loop)
+        found = peaks(loop)
+        highest = np.maximum(highest, [found.ms, found.mt, found.effort])
+        if stable:
+            rows, columns = [index[n] for n in model.pvs], [index[n] for n in model.mvs]
+            ise[np.ix_(rows, rows)] = setpoint_ise(loop)
+            ise_load[np.ix_(rows, columns)] = load_ise(loop)
+            results.append(integrity(loop))
+    scales = project.pv_scales
+    total = float((ise * (scales / scales[:, None]) ** 2).sum())
+    ms, mt, effort = highest.tolist()
+    return Evaluation(
+        stable=stable,
+        ise=ise if stable else None,
+        ise_total=total if stable and math.isfinite(total) else None,
+        ise_load=ise_load if stable else None,
+        ms=ms,
+        mt=mt,
+        effort=effort,
+        gamma=1 / mt if mt else math.inf,
+        additive_margin=1 / effort if effort else math.inf,
+        integrity=joined_integrity(results) if stable else None,
+        continuous=continuous,
+        pvs=project.pvs,
+        mvs=project.mvs,
+    )

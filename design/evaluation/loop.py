@@ -1,0 +1,163 @@
+"""One closed loop, as functions of complex frequency on scaled signals."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopwright.core.element import Complexes, Floats
+from loopwright.core.project import Project
+from loopwright.core.settings import Settings
+from loopwright.design.evaluation.laws import Law, law_of
+from loopwright.design.evaluation.plant import Plant
+
+_CELLS_AT_ONCE = 2**19
+_N = TypeVar("_N", bound=np.generic)
+
+
+@dataclass(frozen=True)
+class Closed:
+    """The closed loop at some frequencies. Each array is frequency x output x input."""
+
+    sensitivity: Complexes
+    """S = (I + G C)⁻¹, where G includes the PV filters."""
+    effort: Complexes
+    """C S."""
+    setpoint_error: Complexes
+    """From the setpoints to setpoint - PV, unfiltered."""
+    load_error: Complexes
+    """From loads on the MVs to the unfiltered PVs."""
+
+    @property
+    def complementary(self) -> Complexes:
+        """T = I - S."""
+        return np.eye(self.sensitivity.shape[1]) - self.sensitivity
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """A plant under a law. The MVs numbered in `held` do not move."""
+
+    plant: Plant
+    law: Law
+    held: frozenset[int] = frozenset()
+
+    @classmethod
+    def of(cls, project: Project, settings: Settings, *, continuous: bool = False) -> "Loop":
+        """The whole project as one loop; `settings` are `for_project`."""
+        return cls.on(Plant(project, continuous=continuous), settings)
+
+    @classmethod
+    def on(cls, plant: Plant, settings: Settings) -> "Loop":
+        """The loop of these settings on a plant that is already prepared."""
+        return cls(plant, law_of(plant, settings))
+
+    def holding(self, mvs: Iterable[int]) -> "Loop":
+        """The loop with these MVs in manual."""
+        return dataclasses.replace(self, held=frozenset(mvs))
+
+    @cached_property
+    def moving(self) -> list[int]:
+        """The MVs that are not held."""
+        return [j for j in range(self.plant.model.shape[1]) if j not in self.held]
+
+    @cached_property
+    def poles(self) -> Complexes:
+        """Every open-loop pole but the law's integrators."""
+        return np.append(self.plant.poles, self.law.poles)
+
+    @cached_property
+    def longest_delay(self) -> float:
+        """The longest delay on one way round the loop."""
+        return float(self.plant.delays.max(initial=0)) + self.law.delay
+
+    @cached_property
+    def total_delay(self) -> float:
+        """A bound on the delay of any term of the characteristic function."""
+        delays = self.plant.delays
+        most = min(delays.max(axis=axis, initial=0).sum() for axis in (0, 1))
+        return float(most + min(delays.shape) * self.law.delay)
+
+    def in_batches(self, work: Callable[[Any], NDArray[_N]], s: NDArray[Any]) -> NDArray[_N]:
+        """`work(s)`, a few frequencies at a time, so that memory stays bounded."""
+        size = max(8, _CELLS_AT_ONCE // (sum(self.plant.model.shape) ** 2 + self.poles.size))
+        if len(s) <= size:
+            return work(s)
+        return np.concatenate([work(s[k : k + size]) for k in range(0, len(s), size)])
+
+    def _among_moving(self, matrix: NDArray[_N]) -> NDArray[_N]:
+        return matrix[:, self.moving][:, :, self.moving] if self.held else matrix
+
+    def gain(self, s: Complexes) -> Complexes:
+        """A square L such that the closed loop's poles are the zeros of det(I + L)."""
+        plant, gains = self.plant.response(s), self.law.gains(s)
+        if gains.own is not None:
+            return self._among_moving(gains.feedback @ plant - gains.own)
+        feedback = gains.feedback
+        if self.held:
+            plant, feedback = plant[:, :, self.moving], feedback[:, self.moving]
+        # The larger product is singular, and would lose the determinant to rounding near s = 0.
+        return plant @ feedback if plant.shape[1] <= plant.shape[2] else feedback @ plant
+
+    def log_characteristic(self, s: Complexes) -> Complexes:
+        """log det(I + L), with the phase in (-π, π]."""
+
+        def work(s: Complexes) -> Complexes:
+            gain = self.gain(s)
+            if gain.shape[1] == 1:
+                return np.log(1 + gain[:, 0, 0])
+            sign, size = np.linalg.slogdet(np.eye(gain.shape[1]) + gain)
+            return np.asarray(size + 1j * np.angle(sign))
+
+        return self.in_batches(work, s)
+
+    def envelope(self, s: Complexes) -> Floats:
+        """A bound on the eigenvalues of L that is smooth in frequency, whatever the delays."""
+        return self.in_batches(
+            lambda s: perron_bound(
+                self._among_moving(self.law.envelope(s, self.plant.response(s)))
+            ),
+            s,
+        )
+
+    def closed(self, s: Complexes, plant: Complexes | None = None) -> Closed:
+        """The closed loop with every MV in auto. `plant` may give `self.plant.response(s)`."""
+        plant = self.plant.response(s) if plant is None else plant
+        gains, pvs = self.law.gains(s), plant.shape[1]
+        feedback, setpoint_gain = gains.feedback, gains.setpoint_gain
+        if gains.own is not None:
+            unwound = _inverse(np.eye(plant.shape[2]) - gains.own)
+            feedback, setpoint_gain = unwound @ feedback, unwound @ setpoint_gain
+        sensitivity = _inverse(np.eye(pvs) + plant @ feedback)
+        load_error = sensitivity @ plant / self.plant.filters(s)
+        error = np.eye(pvs) - load_error @ setpoint_gain
+        return Closed(sensitivity, feedback @ sensitivity, error, load_error)
+
+
+def _inverse(matrices: Complexes) -> Complexes:
+    if matrices.shape[1] == 1:
+        return 1 / matrices
+    try:
+        return np.linalg.inv(matrices).astype(complex, copy=False)
+    except np.linalg.LinAlgError:  # A closed-loop pole lies on one of the frequencies.
+        blur = 1e-14 * np.abs(matrices).max(axis=(1, 2), keepdims=True) + 1e-100
+        return np.linalg.pinv(matrices + blur * np.eye(matrices.shape[1]), rcond=0).astype(complex)
+
+
+def perron_bound(matrices: Floats) -> Floats:
+    """An upper bound on the spectral radius of each matrix, whose elements are not negative.
+
+    Any positive v gives one, max (M v)/v (Collatz and Wielandt); the iteration tightens it.
+    """
+    if matrices.shape[1] <= 1:
+        return matrices.sum(axis=(1, 2))
+    vector = np.ones(matrices.shape[:2])
+    for _ in range(10):
+        image = np.einsum("fij,fj->fi", matrices, vector) + 1e-30
+        vector = np.sqrt(vector * image)
+        vector /= vector.sum(axis=1, keepdims=True)
+    return np.asarray((np.einsum("fij,fj->fi", matrices, vector) / vector).max(axis=1))
