@@ -7,18 +7,24 @@ from typing import Any
 
 from loopwright.core.errors import InputError, suggest
 from loopwright.core.project import FORMAT, Project, parse_project, read_project
+from loopwright.drivers import plan_project
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 def load_project(path: str | Path) -> Project:
     """Read a project file, and check all of it, links and addresses too. It opens no link."""
-    return read_project(path)
+    return _checked(read_project(path))
 
 
 def make_project(tables: Mapping[str, Any]) -> Project:
     """A checked project from dictionaries laid out like the file, for use in a notebook."""
-    return parse_project({"format": FORMAT, **tables})
+    return _checked(parse_project({"format": FORMAT, **tables}))
+
+
+def _checked(project: Project) -> Project:
+    plan_project(project)
+    return project
 
 
 def examples() -> dict[str, str]:

@@ -1,0 +1,64 @@
+"""Checking a project, and the files that go with it, without touching equipment."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from loopwright.core.advice import advise
+from loopwright.core.errors import InputError
+from loopwright.core.project import Project
+from loopwright.core.sampling import sample
+from loopwright.core.settings_file import default_settings_path, load_settings
+from loopwright.sim_plant.scenario_file import read_scenario
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A project that passed, and the doubts that remain."""
+
+    name: str
+    pvs: tuple[str, ...]
+    mvs: tuple[str, ...]
+    monitors: tuple[str, ...]
+    links: dict[str, str]
+    """The protocol of each."""
+    has_model: bool
+    law: str | None
+    """That of the settings, if there are any that fit."""
+    warnings: tuple[str, ...]
+
+
+def check(
+    project: Project, settings: str | Path | None = None, scenarios: Iterable[str | Path] = ()
+) -> Checked:
+    """Check a settings file and scenario files against a project, and advise on the project.
+
+    A file that is named and wrong is an `InputError`. Settings in their default place that no
+    longer fit are only a warning, since they are about to be designed again.
+    """
+
+    doubts, law = advise(project), None
+    if project.model is not None:
+        try:
+            sample(project.model, project.sample_time)
+        except InputError as error:
+            raise InputError(f"{project.source}: model: {error}") from None
+    if settings is not None:
+        law = load_settings(project, settings).law
+    elif default_settings_path(project).exists():
+        try:
+            law = load_settings(project).law
+        except InputError as error:
+            doubts.append(str(error))
+    for scenario in scenarios:
+        read_scenario(scenario, project)
+    return Checked(
+        name=project.name,
+        pvs=project.pvs,
+        mvs=project.mvs,
+        monitors=tuple(project.monitor),
+        links={name: link.protocol for name, link in project.link.items()},
+        has_model=project.model is not None,
+        law=law,
+        warnings=tuple(doubts),
+    )

@@ -1,0 +1,55 @@
+"""`loopwright check`."""
+
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from loopwright.cli import terminal
+from loopwright.cli.options import AsJson, ProjectPath, SettingsPath
+
+_NAMES_SHOWN = 12
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
+    return ", ".join(names[:_NAMES_SHOWN]) + more if names else "none"
+
+
+def command(
+    project: ProjectPath,
+    settings: SettingsPath = None,
+    scenarios: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--scenario", metavar="FILE", help="A scenario to check too; may be repeated."
+        ),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check a project, its tag map and its settings. Nothing is connected to."""
+    from loopwright.api.check import check
+    from loopwright.api.projects import load_project
+
+    checked = check(load_project(project), settings, scenarios or ())
+    for doubt in checked.warnings:
+        terminal.warning(doubt)
+    if as_json:
+        terminal.print_json(checked)
+        return
+    terminal.say(f"{project} is valid.")
+    terminal.show_fields(
+        {
+            "Name": checked.name,
+            "PVs": _listed(checked.pvs),
+            "MVs": _listed(checked.mvs),
+            "Monitors": _listed(checked.monitors),
+            "Links": _listed([f"{name} ({protocol})" for name, protocol in checked.links.items()]),
+            "Model": "yes" if checked.has_model else "none yet",
+            "Settings": f"{checked.law} law" if checked.law else "none yet",
+        }
+    )
+    step = "probe" if not checked.has_model else "simulate" if checked.law else "design"
+    terminal.note(f"Next: `loopwright {step} {shlex.quote(str(project))}`.")
