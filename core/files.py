@@ -119,3 +119,22 @@ def write_text(path: Path, text: str, mode: int = 0o666) -> None:
     """Write UTF-8 text; a failure leaves any earlier file as it was."""
     with replacing(path, mode) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def check_output(path: Path, *inputs: Path | None) -> None:
+    """Refuse, before any long work, a `path` that cannot be written or is one of the `inputs`."""
+    try:
+        exists = path.exists()
+        if exists and any(each and each.exists() and path.samefile(each) for each in inputs):
+            raise InputError(f"{path}: this is an input, and would be lost. Name another file.")
+        if path.is_dir():
+            raise InputError(f"{path}: this is a folder. Name a file.")
+        folder = path.resolve().parent
+        if not folder.is_dir():
+            raise InputError(f"{path}: there is no folder {path.parent}. Make it first.")
+        if not os.access(path if exists and not path.is_file() else folder, os.W_OK):
+            raise InputError(f"{path}: you may not write there. Name a file in a folder of yours.")
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot write it ({error.strerror}). Name another file."
+        ) from None
