@@ -1,10 +1,17 @@
 """A controller's state as bytes, from which a replay can start."""
 
+import hashlib
 from typing import Any
 
 import numpy as np
 
+from loopwright.core.control import layout
 from loopwright.core.control.controller import Controller
+
+_TYPES = (layout.INPUT, layout.OUTPUT, layout.INTERLOCK, layout.HEAD, layout.TERM)
+
+STATE_LAYOUT = hashlib.sha256(repr([kind.descr for kind in _TYPES]).encode()).hexdigest()[:16]
+"""Differs between releases that cannot read each other's checkpoints."""
 
 
 def _arrays(controller: Controller) -> tuple[Any, ...]:

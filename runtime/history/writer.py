@@ -1,0 +1,159 @@
+"""Writing history from a thread of its own, so that no disk ever holds up the caller."""
+
+import math
+import sqlite3
+import threading
+from collections import deque
+from dataclasses import dataclass
+from pathlib import Path
+
+from loopwright.core.project import Project
+from loopwright.runtime.history.database import is_damaged
+from loopwright.runtime.history.layout import Rows
+from loopwright.runtime.history.store import Item, Store
+from loopwright.runtime.record import Checkpoint, Retuned
+
+BACKLOG_BYTES = 32 * 2**20
+
+_WRITE_EVERY = 0.4
+"""Seconds. With the supervisor's own batching, a kill loses less than one."""
+
+_WRITE_BYTES = 2**20
+_ITEM_BYTES = 1000
+"""About what Python needs to hold one item, beside its arrays."""
+
+
+@dataclass(frozen=True)
+class WriterStatus:
+    """How the writing goes."""
+
+    written: int
+    """Records that are in the file."""
+    waiting: int
+    """Records that are still in memory."""
+    dropped: int
+    """Records that were given up, because too many were waiting."""
+    fault: str
+    """Why the last write failed, or nothing."""
+    set_aside: tuple[str, ...]
+    """For each file that could not be used, a sentence that says why and where it is now."""
+
+
+def _size(item: Item) -> int:
+    if isinstance(item, Rows):
+        return _ITEM_BYTES + sum(array.nbytes for array in item)
+    return _ITEM_BYTES + (len(item.state) if isinstance(item, Checkpoint) else 0)
+
+
+def _records(item: Item) -> int:
+    return len(item.scan) if isinstance(item, Rows) else 0
+
+
+class _Backlog:
+    """Items in order. Beyond `limit` bytes, the oldest are dropped."""
+
+    def __init__(self, limit: int) -> None:
+        self.bytes = self.dropped_records = 0
+        self._limit = limit
+        self._items: deque[Item] = deque()
+
+    def add(self, item: Item) -> None:
+        items = self._items
+        items.append(item)
+        self.bytes += _size(item)
+        while self.bytes > self._limit and len(items) > 1:
+            # Without the settings in force, nothing after them could be replayed.
+            k = next((k for k, each in enumerate(items) if not isinstance(each, Retuned)), 0)
+            self.bytes -= _size(items[k])
+            self.dropped_records += _records(items[k])
+            del items[k]
+
+    def take(self, size: float) -> list[Item]:
+        taken, left = [], self.bytes - size
+        while self._items and self.bytes > left:
+            taken.append(self._items.popleft())
+            self.bytes -= _size(taken[-1])
+        return taken
+
+    def put_back(self, items: list[Item]) -> None:
+        self._items.extendleft(reversed(items))
+        self.bytes += sum(map(_size, items))
+
+
+class HistoryWriter:
+    """What cannot be written waits in memory. Beyond `backlog` bytes, the oldest is dropped.
+
+    Events and commands wait apart from records, so that a flood of records cannot push them out.
+    """
+
+    def __init__(
+        self, path: Path, project: Project, speed: float = 1.0, backlog: int = BACKLOG_BYTES
+    ) -> None:
+        self._store = Store(path, project, speed)
+        self._name = path.name
+        self._write_bytes = min(_WRITE_BYTES, project.history.max_size // 16)
+        self._lock = threading.Lock()
+        self._rows, self._notes = _Backlog(backlog), _Backlog(BACKLOG_BYTES)
+        self._given = self._written = 0
+        self._fault, self._set_aside = "", list[str]()
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._work, name="history", daemon=True)
+        self._thread.start()
+
+    def put(self, item: Item) -> None:
+        """Queue an item. The writer keeps it, so its arrays must not change afterwards."""
+        with self._lock:
+            self._given += _records(item)
+            (self._rows if isinstance(item, Rows) else self._notes).add(item)
+
+    def status(self) -> WriterStatus:
+        """How the writing goes."""
+        with self._lock:
+            dropped, aside = self._rows.dropped_records, tuple(self._set_aside)
+            waiting = self._given - self._written - dropped
+            return WriterStatus(self._written, waiting, dropped, self._fault, aside)
+
+    def close(self, timeout: float = 30.0) -> None:
+        """Write what is waiting, if the disk allows it within `timeout` seconds, and stop."""
+        self._closing.set()
+        self._thread.join(timeout)
+
+    def _work(self) -> None:
+        while not self._closing.wait(_WRITE_EVERY):
+            self._drain()
+        self._drain()
+        self._store.close()
+
+    def _drain(self) -> None:
+        behind = True
+        while behind:
+            with self._lock:
+                # All the notes, so that none is written later than the record of its scan.
+                notes, rows = self._notes.take(math.inf), self._rows.take(self._write_bytes)
+                behind = self._rows.bytes > 0
+            if not notes and not rows:
+                return
+            try:
+                self._write(notes + rows)
+            except Exception as error:  # Whatever it is, it must show, and the thread must live.
+                with self._lock:
+                    self._fault = f"{self._name}: {getattr(error, 'strerror', None) or error}"
+                    self._notes.put_back(notes)
+                    self._rows.put_back(rows)
+                return
+            with self._lock:
+                self._written += sum(map(_records, rows))
+                self._fault = ""
+
+    def _write(self, items: list[Item]) -> None:
+        try:
+            self._store.write(items)
+        except sqlite3.Error as error:
+            if not is_damaged(error):
+                raise
+            aside = self._store.set_aside()
+            with self._lock:
+                self._set_aside.append(
+                    f"{self._name} could not be used ({error}), and is kept as {aside.name}."
+                )
+            self._store.write(items)

@@ -1,0 +1,1 @@
+"""How well the live loop does, beside what the model predicts. Nothing here does I/O."""

@@ -1,0 +1,184 @@
+"""Live performance figures, from the scan's records."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from loopwright.core.element import Floats
+from loopwright.core.project import Project
+from loopwright.core.settings import Settings
+from loopwright.runtime.alarms.board import AlarmBoard
+from loopwright.runtime.performance.oscillation import Oscillation
+from loopwright.runtime.performance.shadow import Shadow
+from loopwright.runtime.performance.tally import BUCKETS, Tally, at_limit, window_of
+from loopwright.runtime.performance.verdict import Verdict
+from loopwright.runtime.record import Records, record_type
+
+
+@dataclass(frozen=True)
+class PvPerformance:
+    """ISE and IAE are in the project's time unit. A figure that does not exist is NaN."""
+
+    ise: float
+    ise_window: float
+    ise_since_setpoint: float
+    iae: float
+    iae_window: float
+    iae_since_setpoint: float
+    predicted_ise: float
+    predicted_ise_window: float
+    predicted_ise_since_setpoint: float
+    ratio: float
+    """Real over predicted ISE, for the last setpoint change that was large enough to judge."""
+    behind_model: bool
+    oscillating: bool
+    oscillation_period: float
+    """Seconds."""
+    oscillation_amplitude: float
+
+
+@dataclass(frozen=True)
+class MvPerformance:
+    """Travel is the sum of the sizes of all moves. Times are in seconds."""
+
+    travel: float
+    travel_window: float
+    time_at_limit: float
+    time_at_limit_window: float
+
+
+@dataclass(frozen=True)
+class Performance:
+    """How the loop has done in this run."""
+
+    window: float
+    """Seconds."""
+    pv: Mapping[str, PvPerformance]
+    mv: Mapping[str, MvPerformance]
+
+
+_Figures = TypeVar("_Figures", PvPerformance, MvPerformance)
+
+
+def _by_name(kind: type[_Figures], names: tuple[str, ...], *columns: Any) -> dict[str, _Figures]:
+    return dict(zip(names, map(kind, *(column.tolist() for column in columns)), strict=True))
+
+
+class Meter:
+    """It raises the `oscillating` and `behind_model` alarms on `board`."""
+
+    def __init__(self, project: Project, settings: Settings | None, board: AlarmBoard) -> None:
+        self.window = window_of(project)
+        self._project, self._board = project, board
+        pvs, mvs = len(project.pv), len(project.mv)
+        self._ise, self._iae, self._predicted = Tally(pvs), Tally(pvs), Tally(pvs)
+        self._travel, self._limited = Tally(mvs), Tally(mvs)
+        self._at_limit = at_limit(project)
+        self._oscillation = Oscillation(project.pv_scales, project.period)
+        self._last: Records = np.zeros(1, record_type(project))
+        self._last["scan"] = -1
+        self._raised = {kind: np.zeros(pvs, bool) for kind in ("oscillating", "behind_model")}
+        self._shadow: tuple[Shadow, Verdict] | None = None
+        if project.model is not None and project.performance.shadow:
+            self._shadow = Shadow(project, settings), Verdict(project, self.window)
+            self._shadow[0].predict(self._last[:0])  # Compile now, not while the scan runs.
+
+    def checkpoint(self, scan: int, state: bytes) -> None:
+        """The real controller's state before the next record. It starts a shadow that stands."""
+        if self._shadow is not None:
+            shadow, verdict = self._shadow
+            if not shadow.running or scan != self._last["scan"][0] + 1:
+                shadow.start(state)
+                # In mid-run the plant may not be at rest, as the model is.
+                lost = max(scan - self._last["scan"][0], 0) * self._project.period
+                verdict.abandon(self._last["time"][0] + lost + self.window if scan else 0.0)
+                self._last["scan"] = scan - 1
+
+    def retune(self, settings: Settings | None) -> None:
+        """The settings from the next record on."""
+        if self._shadow is not None:
+            self._shadow[0].retune(settings)
+            self._shadow[1].abandon()
+
+    def update(self, records: Records, utc: Floats) -> None:
+        """Take in a batch that is not empty; `utc` is the wall time of each record."""
+        buckets = (records["time"] * (BUCKETS / self.window)).astype(np.int64)
+        cuts = np.flatnonzero((np.diff(buckets) != 0) | (np.diff(records["scan"]) != 1)) + 1
+        for start, end in zip([0, *cuts], [*cuts, len(records)], strict=True):
+            self._add(int(buckets[start]), records[start:end])
+            self._raise_alarms((float(records["time"][end - 1]), float(utc[end - 1])))
+
+    def figures(self) -> Performance:
+        """The figures up to the last record."""
+        ise, iae, predicted, waves = self._ise, self._iae, self._predicted, self._oscillation
+        missing = np.full(len(self._project.pv), np.nan)
+        from_shadow = [missing] * 4
+        if self._shadow is not None:
+            from_shadow = [predicted.total, predicted.windowed, predicted.since_mark]
+            from_shadow.append(self._shadow[1].ratio)
+        # The scan's own totals include any records that were lost.
+        pv = [self._last["ise"][0], ise.windowed, ise.since_mark]
+        pv += [self._last["iae"][0], iae.windowed, iae.since_mark, *from_shadow]
+        pv += [self._raised["behind_model"], waves.found, waves.periods, waves.amplitudes]
+        mv = [x for each in (self._travel, self._limited) for x in (each.total, each.windowed)]
+        return Performance(
+            self.window,
+            _by_name(PvPerformance, self._project.pvs, *pv),
+            _by_name(MvPerformance, self._project.mvs, *mv),
+        )
+
+    def _add(self, bucket: int, records: Records) -> None:
+        def before(field: str) -> Any:
+            return np.concatenate([self._last[field], records[field][:-1]])
+
+        count, sample_time = len(self._project.pv), self._project.sample_time
+        good, setpoint = records["good"][:, :count], records["setpoint"]
+        error = np.where(good, setpoint - records["reading"][:, :count], 0.0)
+        changed, moved = records["target"] != before("target"), setpoint != before("setpoint")
+        self._ise.add(bucket, error**2 * sample_time, changed)
+        self._iae.add(bucket, np.abs(error) * sample_time, changed)
+        self._oscillation.update(error, moved)
+
+        value, known = records["value"], records["known"]
+        self._travel.add(bucket, np.abs(value - before("value")) * (known & before("known")))
+        self._limited.add(bucket, (self._at_limit(value) & known) * self._project.period)
+
+        if self._shadow is not None:
+            shadow, verdict = self._shadow
+            shadow.running &= bool(records["scan"][0] == self._last["scan"][0] + 1)
+            prediction = shadow.predict(records) if shadow.running else None
+            if prediction is not None and shadow.running:
+                expected = np.where(good, setpoint - prediction.reading, 0.0)
+                verdict.update(records["time"][-1], error, expected, prediction.controlled, moved)
+            else:
+                expected = error  # With nothing to say, it must not look better than the plant.
+                verdict.abandon()
+            self._predicted.add(bucket, expected**2 * sample_time, changed)
+        self._last = records[-1:].copy()
+
+    def _raise_alarms(self, at: tuple[float, float]) -> None:
+        found = {"oscillating": self._oscillation.found}
+        if self._shadow is not None:
+            found["behind_model"] = self._shadow[1].behind.copy()
+        for kind, now in found.items():
+            for i in np.flatnonzero(now != self._raised[kind]).tolist():
+                name = self._project.pvs[i]
+                if now[i]:
+                    self._board.raise_alarm(name, kind, f"{name} {self._finding(kind, i)}", at)
+                else:
+                    self._board.clear(name, kind, at)
+            self._raised[kind] = now
+
+    def _finding(self, kind: str, i: int) -> str:
+        if kind == "oscillating" or self._shadow is None:
+            period, amplitude = self._oscillation.periods[i], self._oscillation.amplitudes[i]
+            period /= self._project.unit_seconds
+            return f"oscillates by ±{amplitude:.3g}, every {period:.3g} {self._project.time_unit}."
+        ratio = self._shadow[1].ratio[i]
+        how = f"{ratio:.1f} times" if ratio < 100 else "many times"
+        return (
+            f"has {how} the ISE that the model predicts. "
+            "Unless a load hit it, the plant has changed and needs retuning."
+        )

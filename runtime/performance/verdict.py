@@ -1,0 +1,107 @@
+"""Whether the real loop has fallen well behind the shadow loop.
+
+A loop shows what its plant is like only when it is asked to move. So a trial opens when a setpoint
+changes or a PV comes under control, for all the PVs that interact with it, and closes one window
+after the last such change. During a trial a PV is behind if
+
+    real ISE > ratio x (predicted ISE + 2 x noise + 5% of the largest predicted ISE among them)
+
+The last term, taken in scaled units, spares a PV that the model expects hardly to move.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopwright.core.coupling import clusters
+from loopwright.core.element import Floats
+from loopwright.core.project import Project
+
+_NOISE_ALLOWANCE = 2.0
+"""Feedback adds to the noise that it is fed."""
+
+_NEIGHBOUR_SHARE = 0.05
+_LEAST_EXCITATION = 0.01
+"""Predicted error, in scales and as a root mean square over the window, that is worth judging."""
+
+_LEAST_SCANS = 30
+_HYSTERESIS = 0.9
+
+
+def _interacting(project: Project) -> NDArray[np.intp]:
+    """For each PV, a number that it shares with those that the model couples to it."""
+    found = clusters([*project.require_model().elements, *((pv, pv) for pv in project.pv)])
+    number = {name: k for k, cluster in enumerate(found) for name in cluster}
+    return np.array([number[pv] for pv in project.pv])
+
+
+class Verdict:
+    """Sums are of squared errors in scales, over the controlled scans of the present trial."""
+
+    def __init__(self, project: Project, window: float) -> None:
+        count = len(project.pv)
+        self.behind = np.zeros(count, bool)
+        self.ratio = np.full(count, np.nan)
+        """Real over predicted ISE in the latest trial that was judged."""
+        self._window, self._period = window, project.period
+        self._limit = project.performance.behind_ratio
+        self._scales, self._cluster = project.pv_scales, _interacting(project)
+        self._sums = np.zeros((4, count))
+        self._closes = np.full(count, -np.inf)
+        self._resting_until = -math.inf
+        self._background = np.zeros((2, count))
+        self._residual = np.zeros(count)
+        self._controlled = np.zeros(count, bool)
+
+    def abandon(self, rest_until: float = -math.inf) -> None:
+        """End every trial, and open none before the given time."""
+        self._closes[:], self.behind[:], self.ratio[:] = -np.inf, False, np.nan
+        self._resting_until = max(self._resting_until, rest_until)
+
+    def update(
+        self,
+        time: float,
+        real: Floats,
+        predicted: Floats,
+        controlled: NDArray[np.bool_],
+        moved: NDArray[np.bool_],
+    ) -> None:
+        """Take in the errors of scans x PVs that end at `time` and span little of the window."""
+        taken_up = controlled & ~np.vstack([self._controlled, controlled[:-1]])
+        self._controlled = controlled[-1]
+        asked = self._largest_nearby(((moved & controlled) | taken_up).any(axis=0)) > 0
+        if time >= self._resting_until:
+            self._sums[:, asked & (time > self._closes)] = 0
+            self._closes[asked] = time + self._window
+        on_trial = time <= self._closes
+
+        real, predicted = (np.where(controlled, x / self._scales, 0) for x in (real, predicted))
+        residual = real - predicted
+        jitter = np.diff(residual, axis=0, prepend=self._residual[None]) ** 2 / 2
+        self._residual = residual[-1]
+        scans = controlled.sum(axis=0)
+        kept = math.exp(-len(real) * self._period / self._window)
+        self._sums *= kept
+        self._sums += [(real**2).sum(axis=0), (predicted**2).sum(axis=0), jitter.sum(axis=0), scans]
+        # Slow noise and everyday loads are learned between trials.
+        learned = kept * self._background + [(residual**2).sum(axis=0), scans]
+        self._background = np.where(on_trial, self._background, learned)
+        self._judge(on_trial)
+
+    def _judge(self, on_trial: NDArray[np.bool_]) -> None:
+        real, predicted, jitter, scans = self._sums
+        usual = self._background[0] / np.maximum(self._background[1], 1)
+        noise = _NOISE_ALLOWANCE * np.maximum(jitter, usual * scans)
+        least = _LEAST_EXCITATION**2 * self._window / self._period
+        excited = self._largest_nearby(predicted > np.maximum(noise, least)) > 0
+        judged = on_trial & excited & (scans >= min(_LEAST_SCANS, self._window / self._period / 4))
+        allowed = predicted + noise + _NEIGHBOUR_SHARE * self._largest_nearby(predicted)
+        limit = np.where(self.behind, _HYSTERESIS * self._limit, self._limit)
+        self.behind = judged & (real > limit * allowed)
+        np.divide(real, predicted, out=self.ratio, where=judged & (predicted > 0))
+
+    def _largest_nearby(self, values: Floats | NDArray[np.bool_]) -> Floats:
+        largest = np.zeros(self._cluster.max() + 1)
+        np.maximum.at(largest, self._cluster, values.astype(float))
+        return largest[self._cluster]
