@@ -34,19 +34,22 @@ class TrendWriter:
         self._width = len(columns)
         csv.writer(file, lineterminator="\n").writerow(map(as_text, columns))
 
-    def write(self, *blocks: ArrayLike) -> None:
+    def write(self, *blocks: ArrayLike, words: Sequence[Sequence[str]] = ()) -> None:
         """Add rows. The blocks stand side by side; each is one column, or rows x columns.
+
+        `words` are further columns of our own text, such as modes or dates; nothing is quoted.
 
         >>> writer.write(time, pvs, setpoints, mvs)  # doctest: +SKIP
         """
         table = np.column_stack([np.asarray(block, dtype=float) for block in blocks])
-        if table.shape[1] != self._width:
-            raise ValueError(f"the header has {self._width} columns, the rows {table.shape[1]}")
+        if (width := table.shape[1] + len(words)) != self._width:
+            raise ValueError(f"the header has {self._width} columns, the rows {width}")
         at_once = max(_CELLS_AT_ONCE // self._width, 1)
         for start in range(0, len(table), at_once):
-            rows = table[start : start + at_once].tolist()
-            text = "".join([",".join(map(repr, row)) + "\n" for row in rows])
-            self._file.write(text.replace("nan", ""))
+            part = slice(start, start + at_once)
+            lines = [",".join(map(repr, row)).replace("nan", "") for row in table[part].tolist()]
+            cells = zip(lines, *(column[part] for column in words), strict=True)
+            self._file.write("\n".join(map(",".join, cells)) + "\n")
         self.rows += len(table)
 
     def flush(self) -> None:

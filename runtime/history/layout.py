@@ -5,6 +5,7 @@ import json
 import sqlite3
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
@@ -146,6 +147,11 @@ class Layout:
             ]
             db.execute(f"CREATE TABLE {table} (tick INTEGER PRIMARY KEY, {', '.join(columns)})")
         return layout
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        """Positions by name. A signal that is itself named like "x.mode" has the first claim."""
+        return {channel.name: k for k, channel in reversed(list(enumerate(self.channels)))}
 
     def positions(self, kind: str) -> list[int]:
         """Of the channels of one kind."""
