@@ -20,7 +20,7 @@ _TOLERANCE = 1e-10
 
 
 class Equations:
-    """`derivatives(time, states, mvs, **parameters)`, integrated by LSODA, which copes with stiff ones.
+    """`derivatives(time, states, mvs, **parameters)`, integrated by LSODA; they may be stiff.
 
     A PV or monitor is the state of the same name, or else an entry of `outputs(states)`.
     """

@@ -84,7 +84,7 @@ CLOCK = np.dtype([("sample", "i8"), ("sample_time", "f8"), ("pvs", "i8")], align
 
 
 class Equipment(NamedTuple):
-    """Times and rates are in the project's time unit. The sensors are the PVs, then the monitors."""
+    """Times and rates are in the project's time unit. The sensors are PVs, then monitors."""
 
     clock: Records
     sensors: Records

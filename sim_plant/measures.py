@@ -26,7 +26,7 @@ class Subject:
 
 
 class Measure:
-    """`seen` is the figure so far, and `sample` the one that decided it or first broke the bound."""
+    """`seen` is the figure so far, and `sample` the one that decided it or broke the bound."""
 
     def __init__(self, subject: Subject) -> None:
         self.subject, self.bounds = subject, subject.bounds

@@ -11,6 +11,7 @@ import numpy as np
 
 from loopwright.core.control.controller import Controller
 from loopwright.core.errors import InputError
+from loopwright.core.plain import plain
 from loopwright.core.project import Project
 from loopwright.core.settings import Settings
 from loopwright.sim_plant.closed_loop import run_closed_loop
@@ -60,6 +61,12 @@ class MonteCarlo:
     def share(self) -> float:
         """The share of the runs that passed, from 0 to 1."""
         return self.passes / self.runs
+
+    def summary(self) -> dict[str, Any]:
+        """Everything but the worst case, as JSON holds it."""
+        figures = {key: getattr(self, key) for key in ("runs", "passes", "share", "runaways")}
+        tolerance = self.tolerance.model_dump()
+        return figures | {"tolerance": tolerance, "ise": plain(self.ise), "failures": self.failures}
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class NonlinearProcess:
         oldest = round(stretch * self._delays.max())
         if oldest > MAX_DELAY_SAMPLES:
             raise InputError(
-                f"{scenario.source}: a delay is more than {MAX_DELAY_SAMPLES:,} periods. Shorten it."
+                f"{scenario.source}: a delay is over {MAX_DELAY_SAMPLES:,} periods. Shorten it."
             )
         self._past = deque([self._nominal] * (oldest + 1), maxlen=oldest + 1)
         self._dynamics = _load(project, scenario)
