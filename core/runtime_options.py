@@ -1,8 +1,10 @@
 """The project file's `[runtime]` table: how the controller behaves when it is left alone."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from loopwright.core.schema import Duration, Table
+from pydantic import Field
+
+from loopwright.core.schema import Duration, Integer, Table
 
 
 class RuntimeOptions(Table):
@@ -11,3 +13,7 @@ class RuntimeOptions(Table):
     fail_after: Duration | None = None
     resume: Literal["operator", "auto"] = "operator"
     retain_for: Duration = 300.0
+    priority: Annotated[Integer, Field(ge=0, le=99)] = 40
+    """Of the scan under `SCHED_FIFO`; 0 asks for none. Threaded interrupts run at 50."""
+    cpu: Annotated[Integer, Field(ge=0, le=8191)] | None = None
+    spin: Annotated[Duration, Field(le=0.01)] | None = None

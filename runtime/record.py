@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 Records = Any
 """A numpy array of `record_type`, oldest first. A field is an array with a row for each scan."""
 
+FIGURES = ("scan", "time", "elapsed", "overruns", "lateness", "busy", "fresh")
 OF_INPUTS = ("reading", "good")
 OF_PVS = ("setpoint", "target", "ise", "iae")
 OF_MVS = ("found", "readback", "value", "mode", "wanted")

@@ -6,7 +6,12 @@ A figure that does not exist is NaN, which JSON shows as null.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # Link workers import this module, and must not import numba.
+    from loopwright.runtime.alarms.board import Alarm
+    from loopwright.runtime.performance.meter import Performance
+    from loopwright.runtime.recorder import HistoryStatus
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,7 @@ class LinkStatus:
     round_trip: float
     cycle: float
     """The last read and the last write together."""
-    sample_to_output: float
+    sample_to_output_us: "Percentiles"
     """From asking for the readings to the device's confirming the outputs that they led to."""
     requests: int
     errors: int
@@ -138,12 +143,20 @@ class Status:
     interlocks: Mapping[str, InterlockStatus]
     links: Mapping[str, LinkStatus]
     scan: ScanStatus
-    alarms: tuple[Any, ...]
-    performance: Mapping[str, Any]
+    alarms: "tuple[Alarm, ...]"
+    performance: "Performance"
+    history: "HistoryStatus"
     settings: SettingsStatus | None
     can_undo: bool
     services: Mapping[str, str]
     """The address of each attached server, by its name."""
+
+
+_OUTPUTS = {
+    "safe": "The safe values were written.",
+    "left": "The MVs were left as they were.",
+    "untouched": "Nothing was written.",
+}
 
 
 @dataclass(frozen=True)
@@ -163,7 +176,12 @@ class RunResult:
     lost_records: int
     realtime: bool
     ended: str
-    """Why, in words."""
+    """Why, in words that follow "because"."""
     outputs: str
     """What became of the MVs: "safe", "left" as they were, or "untouched" if none was taken."""
     data: Path
+
+    @property
+    def summary(self) -> str:
+        """Why it ended and what became of the MVs, in two sentences."""
+        return f"The run ended because {self.ended}. {_OUTPUTS[self.outputs]}"

@@ -1,0 +1,154 @@
+"""`loopwright ctl`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from loopwright.cli import terminal
+from loopwright.cli.options import AsJson, DataPath, ProjectPath
+from loopwright.core.errors import InputError
+
+if TYPE_CHECKING:
+    from loopwright.runtime.remote import Remote
+
+command = typer.Typer(help="Operate a running controller.")
+
+Pairs = Annotated[list[str], typer.Argument(metavar="NAME=VALUE...")]
+Names = Annotated[list[str] | None, typer.Argument(metavar="[NAME]...", help="Default: all.")]
+
+
+def _controller(path: Path, data: Path | None) -> "Remote":
+    from loopwright.api.ctl import connect
+    from loopwright.core.project import read_project
+
+    # With the folder named, a controller can be stopped even while its project file is broken.
+    return connect(data if data else read_project(path))
+
+
+def _pairs(arguments: list[str], example: str) -> dict[str, str]:
+    pairs = {}
+    for argument in arguments:
+        name, equals, value = argument.rpartition("=")
+        if not equals or name in pairs:
+            raise InputError(f"'{argument}': give each name once, with its value, as in {example}.")
+        pairs[name] = value
+    return pairs
+
+
+def _numbers(arguments: list[str]) -> dict[str, float]:
+    numbers = {}
+    for name, text in _pairs(arguments, "level=1.5").items():
+        try:
+            numbers[name] = float(text)
+        except ValueError:
+            raise InputError(f"{name}: '{text}' is not a number. Write it like 1.5.") from None
+    return numbers
+
+
+def _submit(controller: "Remote", as_json: bool, **parts: Any) -> None:
+    from loopwright.core.command import Command
+    from loopwright.core.schema import parse
+
+    controller.submit(parse(Command, parts, "command"))
+    _done("Done.", as_json)
+
+
+def _done(text: str, as_json: bool) -> None:
+    if as_json:
+        terminal.print_json({"done": True})
+    else:
+        terminal.say(text)
+
+
+@command.command()
+def status(path: ProjectPath, data: DataPath = None, as_json: AsJson = False) -> None:
+    """Show PVs, MVs, alarms, links and timing."""
+    from loopwright.cli.live import view
+
+    now = _controller(path, data).status()
+    if as_json:
+        terminal.print_json(now)
+    else:
+        terminal.console().print(view(now))
+
+
+@command.command()
+def setpoint(
+    path: ProjectPath, pairs: Pairs, data: DataPath = None, as_json: AsJson = False
+) -> None:
+    """Change setpoints, as in top=97."""
+    _submit(_controller(path, data), as_json, setpoint=_numbers(pairs))
+
+
+@command.command()
+def mode(path: ProjectPath, pairs: Pairs, data: DataPath = None, as_json: AsJson = False) -> None:
+    """Put MVs in auto, manual, safe or track, as in reflux=manual. A mode alone is for every MV."""
+    controller = _controller(path, data)
+    if len(pairs) == 1 and "=" not in pairs[0]:
+        _submit(controller, as_json, mode=dict.fromkeys(controller.status().mv, pairs[0]))
+    else:
+        _submit(controller, as_json, mode=_pairs(pairs, "valve=manual"))
+
+
+@command.command()
+def output(path: ProjectPath, pairs: Pairs, data: DataPath = None, as_json: AsJson = False) -> None:
+    """Set MVs that are in manual, as in reflux=2."""
+    _submit(_controller(path, data), as_json, output=_numbers(pairs))
+
+
+@command.command()
+def reset(
+    path: ProjectPath, names: Names = None, data: DataPath = None, as_json: AsJson = False
+) -> None:
+    """Reset latched interlocks, named by the readings that they watch."""
+    _submit(_controller(path, data), as_json, reset=names or True)
+
+
+@command.command()
+def acknowledge(
+    path: ProjectPath, names: Names = None, data: DataPath = None, as_json: AsJson = False
+) -> None:
+    """Acknowledge alarms, by their names or their signals."""
+    _controller(path, data).acknowledge(names or None)
+    _done("Acknowledged.", as_json)
+
+
+@command.command()
+def load(
+    path: ProjectPath,
+    file: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[SETTINGS]", help="Default: NAME.settings.toml beside the project."
+        ),
+    ] = None,
+    settings: Annotated[Path | None, typer.Option("--settings", hidden=True)] = None,
+    data: DataPath = None,
+    as_json: AsJson = False,
+) -> None:
+    """Go over to other settings, without a bump."""
+    from loopwright.api.ctl import retune
+    from loopwright.api.projects import load_project
+
+    retune(load_project(path), file or settings, data)
+    _done("The new settings are in force. `loopwright ctl undo` goes back.", as_json)
+
+
+@command.command()
+def undo(path: ProjectPath, data: DataPath = None, as_json: AsJson = False) -> None:
+    """Go back to the settings that the last load replaced."""
+    _controller(path, data).undo()
+    _done("The earlier settings are in force again.", as_json)
+
+
+@command.command()
+def stop(path: ProjectPath, data: DataPath = None, as_json: AsJson = False) -> None:
+    """End the run, and wait until the safe values are confirmed."""
+    from loopwright.cli.live import show_result
+
+    result = _controller(path, data).stop()
+    if as_json:
+        terminal.print_json(result)
+    else:
+        show_result(result)

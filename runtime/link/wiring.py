@@ -1,0 +1,111 @@
+"""Which signals a link carries, and what its worker is told."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from loopwright.core.errors import InputError
+from loopwright.drivers import Driver, Role, open_driver, plan_project
+from loopwright.runtime.ipc.image import Image
+
+if TYPE_CHECKING:
+    from loopwright.core.project import Project
+
+_SIMULATED_TIMEOUT = 1.0
+
+
+@dataclass(frozen=True)
+class Output:
+    """An MV on a link."""
+
+    name: str
+    index: int
+    """Among the project's MVs."""
+    safe: float
+    """NaN to hold."""
+    limits: tuple[float, float]
+    cycle: float | None
+    """Seconds of process time, for a relay."""
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """One link. Its *points* are its measured tags, its MVs as found, then their reachability."""
+
+    name: str
+    protocol: str
+    connect: Callable[[], Driver]
+    timeout: float
+    measured: tuple[str, ...]
+    outputs: tuple[Output, ...]
+    heartbeat: str | None = None
+
+    @property
+    def points(self) -> int:
+        """How many values its worker gives the scan."""
+        return len(self.measured) + 2 * len(self.outputs)
+
+
+@dataclass(frozen=True)
+class LinkJob:
+    """All that a link worker knows."""
+
+    wiring: Wiring
+    image: Image
+    index: int
+    period: float
+    """Clock seconds."""
+    speed: float
+    priority: int
+    doorbell: int
+    """A pipe. The scan writes a byte to it after each record, and it closes when the scan ends."""
+    scan_pid: int
+    on_ending: Callable[[list[bool]], None] | None
+    """Told which interlocks are latched, once the safe values have been sent."""
+
+
+def wire_links(project: "Project") -> list[Wiring]:
+    """The project's own links."""
+    for name, signal in project.signals.items():
+        if signal.io is None:
+            raise InputError(
+                f"{project.source}: '{name}' has no io, so the controller cannot reach it. "
+                "Give it one, or try the loop on the simulated plant with --sim."
+            )
+    outputs = _outputs(project, relays=True)
+    return [
+        Wiring(
+            name,
+            plan.protocol,
+            functools.partial(open_driver, plan),
+            plan.timeout,
+            plan.measured,
+            tuple(outputs[mv] for mv in plan.named(Role.MV)),
+            plan.heartbeat,
+        )
+        for name, plan in plan_project(project).items()
+        if plan.tags
+    ]
+
+
+def wire_simulation(project: "Project", plant: Callable[[], Driver]) -> list[Wiring]:
+    """One link, to a driver whose tags are all the project's signals."""
+    readbacks = (f"{name}.readback" for name, mv in project.mv.items() if mv.readback)
+    outputs = tuple(_outputs(project, relays=False).values())
+    measured = (*project.inputs, *readbacks)
+    return [Wiring("simulation", "simulation", plant, _SIMULATED_TIMEOUT, measured, outputs)]
+
+
+def _outputs(project: "Project", *, relays: bool) -> dict[str, Output]:
+    return {
+        name: Output(
+            name,
+            index,
+            mv.safe if isinstance(mv.safe, float) else math.nan,
+            mv.limits or (-math.inf, math.inf),
+            mv.cycle if relays else None,
+        )
+        for index, (name, mv) in enumerate(project.mv.items())
+    }

@@ -1,0 +1,98 @@
+"""What the supervisor and the scan say to each other, beside the journal."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from loopwright.core.command import Command, ModeWord
+from loopwright.core.project import Project
+from loopwright.core.settings import Settings
+from loopwright.runtime.ipc.image import Image
+from loopwright.runtime.programme import Timed
+from loopwright.runtime.timing import Privileges
+
+if TYPE_CHECKING:
+    from loopwright.core.control.controller import Controller
+
+
+@dataclass(frozen=True)
+class Start:
+    """The state in which a run begins."""
+
+    at_rest: bool = False
+    """At nominal and in auto, as a simulated run starts."""
+    setpoints: Mapping[str, float] = field(default_factory=dict)
+    latched: frozenset[str] = frozenset()
+    modes: Mapping[str, ModeWord] = field(default_factory=dict)
+    """The MVs to take over as soon as that can be done without a bump."""
+
+
+@dataclass(frozen=True)
+class ScanJob:
+    """All that the scan knows."""
+
+    project: Project
+    settings: Settings | None
+    start: Start
+    programme: tuple[Timed, ...]
+    duration: float | None
+    speed: float
+    image: Image
+    links: list[tuple[tuple[str, ...], tuple[str, ...]]]
+    """For each link, its measured tags and its MVs."""
+    link_wait: float
+    """For how long scan 0 waits for a link."""
+    doorbells: list[int]
+    channel: int
+    supervisor_pid: int
+
+
+@dataclass(frozen=True)
+class Begin:
+    """To the scan: all else has started, so control may."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """To the scan, which sends a `Reply`. A controller comes without its project."""
+
+    number: int
+    action: "Command | Controller"
+    who: str
+
+
+@dataclass(frozen=True)
+class WantCheckpoint:
+    """To the scan: records were lost."""
+
+
+@dataclass(frozen=True)
+class Stop:
+    """To the scan."""
+
+    why: str
+    leave_outputs: bool = False
+
+
+@dataclass(frozen=True)
+class Reply:
+    """From the scan."""
+
+    number: int
+    refusal: str
+    record: bytes
+    """The last record, with the changes that the request has made."""
+
+
+@dataclass(frozen=True)
+class Began:
+    """From the scan, once scan 0 has run."""
+
+    privileges: Privileges
+
+
+@dataclass(frozen=True)
+class Ended:
+    """The last word of a scan that did not fail."""
+
+    why: str

@@ -1,0 +1,109 @@
+"""Moving values from the links' samples into the controller, and from there into a record.
+
+Every array is made once, so that all of it is safe in the scan.
+"""
+
+import math
+
+import numpy as np
+
+from loopwright.core.control.controller import Controller
+from loopwright.core.schema import LARGEST
+from loopwright.runtime import record
+from loopwright.runtime.scan.messages import ScanJob
+
+
+class Transfer:
+    """The scan's side of the process image."""
+
+    def __init__(self, job: ScanJob, controller: Controller) -> None:
+        inputs, mvs = list(job.project.inputs), job.project.mvs
+        places = [*inputs, *((kind, mv) for kind in ("found", "reachable") for mv in mvs)]
+        places += [f"{mv}.readback" for mv in mvs]
+        place = {name: k for k, name in reversed(list(enumerate(places)))}
+        self._sensed = np.full(len(places), math.nan)
+        self._expires = np.zeros(len(places))
+        self._reading, self._found, self._answers, self._readback = np.split(
+            self._sensed, len(inputs) + len(mvs) * np.arange(3)
+        )
+        self._stale = np.zeros(len(places), bool)
+        self._reachable = np.zeros(len(mvs), bool)
+        self._rings = [link.samples for link in job.image.links]
+        self._counts = [0] * len(self._rings)
+        self._places = [
+            np.array(
+                [place[name] for name in measured]
+                + [place[kind, mv] for kind in ("found", "reachable") for mv in outputs],
+                np.intp,
+            )
+            for measured, outputs in job.links
+        ]
+        self._record = np.zeros(1, job.image.record_type)
+        self._figures = self._record[list(record.FIGURES)]
+        self.record = self._record.view(np.uint8).data
+        self.attach(controller)
+
+    def attach(self, controller: Controller) -> None:
+        """Serve this controller from now on."""
+        inputs, self._outputs = controller.inputs, controller.outputs
+        self._was_reachable = self._outputs["reachable"]
+        self._into_controller = [
+            (inputs["reading"], self._reading),
+            (self._outputs["found"], self._found),
+            (self._outputs["readback"], self._readback),
+            (self._outputs["reachable"], self._reachable),
+        ]
+        sources = (
+            (inputs, record.OF_INPUTS),
+            (inputs[: len(controller.project.pv)], record.OF_PVS),
+            (self._outputs, record.OF_MVS + record.MV_FLAGS),
+            (controller.state.interlocks, record.OF_INTERLOCKS),
+        )
+        self._into_record = [
+            (self._record[name][0], array[name]) for array, names in sources for name in names
+        ]
+
+    def links_up(self) -> list[bool | None]:
+        """For each link, whether it is up; None if its worker has not yet tried it."""
+        samples = (ring.latest() for ring in self._rings)
+        return [None if sample is None else bool(np.frombuffer(sample)[0]) for sample in samples]
+
+    def collect(self, time: float) -> bool:
+        """Take the links' newest samples, and say whether every link was up and had a new one."""
+        fresh = True
+        for k, ring in enumerate(self._rings):
+            count = ring.count
+            if count == self._counts[k] or (message := ring.latest()) is None:
+                fresh = False
+                continue
+            sample, places, self._counts[k] = np.frombuffer(message), self._places[k], count
+            self._sensed[places] = sample[1 : 1 + len(places)]
+            self._expires[places] = sample[1 + len(places) :]
+            fresh = fresh and bool(sample[0])
+        np.less(self._expires, time, out=self._stale)
+        self._sensed[self._stale] = math.nan
+        np.equal(self._answers, 1.0, out=self._reachable)
+        return fresh
+
+    def rejoin(self) -> bool:
+        """Restart each MV whose device is back from what that holds, and say if there was one."""
+        if self._reachable.tobytes() == self._was_reachable.tobytes():
+            return False
+        back = self._reachable & ~self._was_reachable & self._outputs["taken"]
+        back &= np.abs(self._found) <= LARGEST
+        self._outputs["value"][back] = self._found[back]
+        return bool(back.any())
+
+    def feed(self) -> None:
+        """Give the controller what was collected."""
+        for target, source in self._into_controller:
+            target[...] = source
+
+    def fill(self) -> None:
+        """Copy the controller's state into `record`."""
+        for target, source in self._into_record:
+            target[...] = source
+
+    def stamp(self, *figures: float) -> None:
+        """Put the scan's own figures into `record`, in the order of `record.FIGURES`."""
+        self._figures[0] = figures
