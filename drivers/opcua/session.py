@@ -74,7 +74,13 @@ async def open_channel(client: Client, timeout: float) -> None:
         limit_resending(protocol.transport.get_extra_info("socket"), timeout)
     async with asyncio.timeout(timeout):
         await client.send_hello()
-    await client.open_secure_channel()
+    try:
+        await client.open_secure_channel()
+    except (AssertionError, ConnectionError, ua.UaError) as error:
+        # Servers turn a stranger away in many ways, and asyncua makes little sense of most.
+        if client.security_policy.URI == _PLAIN or isinstance(error, ua.UaStatusCodeError):
+            raise
+        raise UnsuitableError(f"it refused the secure channel. {_TRUST_US}") from None
 
 
 def cut(client: Client) -> None:

@@ -45,7 +45,8 @@ def command(
         made = make_certificate(folder, server=server, uri=uri, hosts=host or (), days=days)
         advice = "Next:"
     if as_json:
-        return terminal.print_json(made)
+        terminal.print_json(made)
+        return
     files = {"Certificate": made.certificate, "Private key": made.private_key}
     terminal.show_fields(
         {label: str(path) for label, path in files.items() if path}

@@ -35,7 +35,8 @@ def command(
     from loopwright.api.projects import load_project
 
     if browse or project.startswith("opc.tcp://"):
-        return _browse(project, link, under, as_json)
+        _browse(project, link, under, as_json)
+        return
     if link or under:
         raise InputError("--link and --under go with --browse. Add it.")
     loaded = load_project(project)
