@@ -132,7 +132,7 @@ class Judge:
         counted = slice(self.samples - piece.first)
         for name, setpoint in setpoints.items():
             error = np.abs(setpoint[counted] - values[name][counted])
-            self._ise[name] += float(error @ error) * self._project.sample_time
+            self._ise[name] += float(np.square(error).sum()) * self._project.sample_time
             self._iae[name] += float(error.sum()) * self._project.sample_time
         for _, measure in self._measures:
             start = max(measure.samples.start, piece.first)

@@ -72,12 +72,15 @@ class TrendKeeper:
     def __init__(self, project: Project, samples: int) -> None:
         self._project = project
         self._stride = -(-samples * row_width(project) // MAX_CELLS)
-        self._pieces = [np.zeros((0, row_width(project)))]
+        self._rows = np.empty((-(-samples // self._stride), row_width(project)))
+        self._filled = 0
 
     def add(self, piece: Trend) -> None:
         """Keep a copy of the next samples."""
-        self._pieces.append(piece.rows[-piece.first % self._stride :: self._stride].copy())
+        kept = piece.rows[-piece.first % self._stride :: self._stride]
+        self._rows[self._filled : self._filled + len(kept)] = kept
+        self._filled += len(kept)
 
     def whole(self) -> Trend:
         """All that was added."""
-        return Trend(self._project, np.concatenate(self._pieces), 0, self._stride)
+        return Trend(self._project, self._rows[: self._filled], 0, self._stride)
