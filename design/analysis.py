@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Analysis:
     rfa: Floats
     pairing: Pairing | None
     """The MVs proposed for each PV, main loop first. None if there is an `obstacle`."""
-    etf: dict[str, dict[str, dict[str, float | list[float]]]]
+    etf: dict[str, dict[str, dict[str, Any]]]
     """The equivalent transfer function of each pair, laid out like `[model]`."""
     niederlinski: float | None
     """The index of the proposed main loops."""
@@ -48,7 +49,7 @@ def analyze(project: Project) -> Analysis:
     shape = len(project.pv), len(project.mv)
     arrays = {name: np.full(shape, np.nan if name == "rfa" else 0.0) for name in _ARRAYS}
     pairing: Pairing = {}
-    etf: dict[str, dict[str, dict[str, float | list[float]]]] = {}
+    etf: dict[str, dict[str, dict[str, Any]]] = {}
     obstacles, notes, niederlinski = [], [], 1.0
     for plant in plants:
         pvs, mvs = plant.model.pvs, plant.model.mvs

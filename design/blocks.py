@@ -1,4 +1,4 @@
-"""A project as blocks that do not interact, so that cost grows with the blocks, not their square."""
+"""A project as blocks that do not interact, so that a thousand loops cost a thousand times one."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -82,6 +82,9 @@ def _filter_ties(settings: ImcSettings) -> Iterator[tuple[str, str]]:
     rows, columns = [*states, *settings.model.mvs], [*states, *settings.model.pvs]
     for i, j in np.argwhere(np.block([[settings.a, settings.b], [settings.c, settings.d]])):
         yield rows[i], columns[j]
+    if settings.takeover is not None:
+        for i, j in np.argwhere(settings.takeover):
+            yield settings.model.mvs[i], settings.model.mvs[j]
 
 
 def _split_filter(
@@ -103,4 +106,5 @@ def _split_filter(
             c=settings.c[np.ix_(mvs, states)],
             d=settings.d[np.ix_(mvs, pvs)],
             delays=tuple(settings.delays[i] for i in pvs),
+            takeover=None if settings.takeover is None else settings.takeover[np.ix_(mvs, mvs)],
         )

@@ -97,7 +97,7 @@ def pairings(plant: Interaction) -> Iterator[Pairing]:
 
 
 def _assignments(cost: Floats) -> Iterator[list[int]]:
-    """A column for each row, cheapest first: each answer is solved again without one of its pairs."""
+    """A column for each row, cheapest first. Each answer is solved again less one of its pairs."""
     queue: list[tuple[float, list[int], list[tuple[int, int]]]] = []
 
     def offer(banned: list[tuple[int, int]]) -> None:

@@ -1,4 +1,4 @@
-"""Running a method, and the end that every design has: the proof, the integrity test, the record."""
+"""Running a method, and how every design ends: the proof, the integrity test, the record."""
 
 import dataclasses
 from collections.abc import Mapping

@@ -1,6 +1,7 @@
 """All the figures of a project under its settings, gathered from its independent blocks."""
 
 import math
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,8 @@ class Evaluation:
     """The sum of `ise` on scaled signals. None if unstable or if an offset stays."""
     ise_load: Floats | None
     """PV x MV, for a unit step added to the MV. None if unstable."""
+    ise_load_total: float | None
+    """The sum of `ise_load` on scaled signals. None if unstable or if an offset stays."""
     ms: float
     """The peak of the largest singular value of S, on scaled signals."""
     mt: float
@@ -38,15 +41,19 @@ class Evaluation:
     additive_margin: float
     """1 / effort: it survives any error added to the scaled model that is smaller than this."""
     integrity: Integrity | None
-    """None if unstable."""
+    """None if unstable, or not tested."""
     continuous: bool
     pvs: tuple[str, ...]
     mvs: tuple[str, ...]
 
 
-def loops_of(project: Project, settings: Settings, *, continuous: bool = False) -> list[Loop]:
-    """The project's independent loops. `settings` are `for_project`."""
-    return [Loop.of(*block, continuous=continuous) for block in split_loop(project, settings)]
+def loops_of(
+    project: Project, settings: Settings, *, continuous: bool = False, held: Collection[str] = ()
+) -> Iterator[Loop]:
+    """The project's independent loops, with the MVs in `held` in manual."""
+    for block, own in split_loop(project, settings):
+        loop = Loop.of(block, own, continuous=continuous)
+        yield loop.holding(j for j, mv in enumerate(block.mv) if mv in held)
 
 
 def joined_integrity(results: list[Integrity]) -> Integrity:
@@ -57,13 +64,21 @@ def joined_integrity(results: list[Integrity]) -> Integrity:
     )
 
 
-def evaluate(project: Project, settings: Settings, *, continuous: bool = False) -> Evaluation:
+def evaluate(
+    project: Project,
+    settings: Settings,
+    *,
+    continuous: bool = False,
+    held: Collection[str] = (),
+    with_integrity: bool = True,
+) -> Evaluation:
     """The figures of the loop as sampled, or without sampling. `settings` are `for_project`."""
+    with_integrity = with_integrity and not held
     index = {name: k for names in (project.pv, project.mv) for k, name in enumerate(names)}
     pvs, mvs = len(project.pv), len(project.mv)
     ise, ise_load = np.zeros((pvs, pvs)), np.zeros((pvs, mvs))
     stable, highest, results = True, np.zeros(3), []
-    for loop in loops_of(project, settings, continuous=continuous):
+    for loop in loops_of(project, settings, continuous=continuous, held=held):
         model = loop.plant.model
         if not model.pvs:
             continue
@@ -74,21 +89,23 @@ def evaluate(project: Project, settings: Settings, *, continuous: bool = False) 
             rows, columns = [index[n] for n in model.pvs], [index[n] for n in model.mvs]
             ise[np.ix_(rows, rows)] = setpoint_ise(loop)
             ise_load[np.ix_(rows, columns)] = load_ise(loop)
-            results.append(integrity(loop))
+            results += [integrity(loop)] if with_integrity else []
     scales = project.pv_scales
     total = float((ise * (scales / scales[:, None]) ** 2).sum())
+    load_total = float((ise_load * (project.mv_scales / scales[:, None]) ** 2).sum())
     ms, mt, effort = highest.tolist()
     return Evaluation(
         stable=stable,
         ise=ise if stable else None,
         ise_total=total if stable and math.isfinite(total) else None,
         ise_load=ise_load if stable else None,
+        ise_load_total=load_total if stable and math.isfinite(load_total) else None,
         ms=ms,
         mt=mt,
         effort=effort,
         gamma=1 / mt if mt else math.inf,
         additive_margin=1 / effort if effort else math.inf,
-        integrity=joined_integrity(results) if stable else None,
+        integrity=joined_integrity(results) if stable and with_integrity else None,
         continuous=continuous,
         pvs=project.pvs,
         mvs=project.mvs,

@@ -46,6 +46,10 @@ class Law:
         """The law at each complex frequency."""
         raise NotImplementedError
 
+    def takeover(self, s: Complexes) -> Complexes | float:
+        """MV x MV: what each MV adds, per unit that the law asks in vain of one that is held."""
+        return 0.0
+
     def envelope(self, s: Complexes, plant: Complexes) -> Floats:
         """A bound on each element of feedback x plant - own that no delay makes ripple."""
         gains = self.gains(s)
@@ -102,11 +106,21 @@ class _Imc(Law):
         z = z[np.abs(z) > 1e-9]
         own = np.log(z) / period if plant.period else 2 / period * (z - 1) / (z + 1)
         self.poles = np.append(own, all_poles(settings.model))
+        self._takeover, self._transfer_time = settings.takeover, settings.transfer_time
+        self._plant = plant
+        self.corners = np.array([1 / settings.transfer_time])
         self.delay = max(settings.delays, default=0) * period + delays.max(initial=0)
 
     def gains(self, s: Complexes) -> Gains:
         q = self._q(s) / self._scaling.T
         return Gains(q, q, q @ (self._model(s) * self._scaling))
+
+    def takeover(self, s: Complexes) -> Complexes | float:
+        if self._takeover is None:
+            return 0.0
+        scales = self._plant.project.mv_scales
+        lag = self._plant.lagged(np.array([self._transfer_time]), s)
+        return np.asarray(lag * self._takeover * scales / scales[:, None])
 
     def envelope(self, s: Complexes, plant: Complexes) -> Floats:
         model = self._model(s) * self._scaling

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from loopwright.core.element import Complexes, Floats
 from loopwright.core.project import Project
 from loopwright.core.settings import Settings
-from loopwright.design.evaluation.laws import Law, law_of
+from loopwright.design.evaluation.laws import Gains, Law, law_of
 from loopwright.design.evaluation.plant import Plant
 
 _CELLS_AT_ONCE = 2**19
@@ -92,9 +92,22 @@ class Loop:
     def _among_moving(self, matrix: NDArray[_N]) -> NDArray[_N]:
         return matrix[:, self.moving][:, :, self.moving] if self.held else matrix
 
+    def _rerouting(self, s: Complexes) -> Complexes:
+        """From what the law asks of the MVs to what they do."""
+        moves = np.isin(np.arange(self.plant.model.shape[1]), self.moving)
+        return np.asarray(np.diag(moves) + np.outer(moves, ~moves) * self.law.takeover(s))
+
+    def _gains(self, s: Complexes) -> Gains:
+        gains = self.law.gains(s)
+        if not self.held:
+            return gains
+        route = self._rerouting(s)
+        own = None if gains.own is None else route @ gains.own
+        return Gains(route @ gains.feedback, route @ gains.setpoint_gain, own)
+
     def gain(self, s: Complexes) -> Complexes:
         """A square L such that the closed loop's poles are the zeros of det(I + L)."""
-        plant, gains = self.plant.response(s), self.law.gains(s)
+        plant, gains = self.plant.response(s), self._gains(s)
         if gains.own is not None:
             return self._among_moving(gains.feedback @ plant - gains.own)
         feedback = gains.feedback
@@ -117,17 +130,19 @@ class Loop:
 
     def envelope(self, s: Complexes) -> Floats:
         """A bound on the eigenvalues of L that is smooth in frequency, whatever the delays."""
-        return self.in_batches(
-            lambda s: perron_bound(
-                self._among_moving(self.law.envelope(s, self.plant.response(s)))
-            ),
-            s,
-        )
+
+        def work(s: Complexes) -> Floats:
+            bound = self.law.envelope(s, self.plant.response(s))
+            if self.held:
+                bound = np.abs(self._rerouting(s)) @ bound
+            return perron_bound(self._among_moving(bound))
+
+        return self.in_batches(work, s)
 
     def closed(self, s: Complexes, plant: Complexes | None = None) -> Closed:
-        """The closed loop with every MV in auto. `plant` may give `self.plant.response(s)`."""
+        """The closed loop. `plant` may give `self.plant.response(s)`, to save computing it."""
         plant = self.plant.response(s) if plant is None else plant
-        gains, pvs = self.law.gains(s), plant.shape[1]
+        gains, pvs = self._gains(s), plant.shape[1]
         feedback, setpoint_gain = gains.feedback, gains.setpoint_gain
         if gains.own is not None:
             unwound = _inverse(np.eye(plant.shape[2]) - gains.own)

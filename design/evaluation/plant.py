@@ -40,14 +40,17 @@ class Plant:
         """Those of the model and the filters, with any that are shared repeated."""
         return np.append(all_poles(self.model), -1 / self._lags[self._lags > 0])
 
+    def lagged(self, lags: Floats, s: Complexes) -> Complexes:
+        """First-order lags as the law computes them, shaped frequency x lag x 1."""
+        if not self.period or not lags.any():
+            return 1 / (1 + s[:, None, None] * lags[:, None])
+        kept = np.array([[filter_smoothing(lag, self.period)] for lag in lags])
+        step = np.expm1(-s * self.period)[:, None, None]
+        return np.asarray((1 - kept) / (1 - kept - kept * step))
+
     def filters(self, s: Complexes) -> Complexes:
         """The PV filters, shaped frequency x PV x 1."""
-        if not self.period or not self._lags.any():
-            return 1 / (1 + s[:, None, None] * self._lags[:, None])
-        kept = np.array([[filter_smoothing(lag, self.period)] for lag in self._lags])
-        return np.asarray(
-            (1 - kept) / (1 - kept - kept * np.expm1(-s * self.period)[:, None, None])
-        )
+        return self.lagged(self._lags, s)
 
     def response(self, s: Complexes) -> Complexes:
         """From the MVs to the filtered PVs, scaled, shaped frequency x PV x MV."""

@@ -5,9 +5,12 @@ A module has an `Options` table and `design(project, options) -> Proposal`; see 
 
 import importlib
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from loopwright.core.errors import InputError, suggest
-from loopwright.design.methods.interface import Method
+
+if TYPE_CHECKING:  # `--help` reads the table, and must not wait for numpy.
+    from loopwright.design.methods.interface import Method
 
 DEFAULT_METHOD = "etf-imc"
 
@@ -33,7 +36,7 @@ METHODS = {
 }
 
 
-def load_method(name: str) -> Method:
+def load_method(name: str) -> "Method":
     """The module of the method with this name."""
     if name not in METHODS:
         raise InputError(f"There is no design method '{name}'. {suggest(name, METHODS)}")

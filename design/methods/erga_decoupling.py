@@ -98,7 +98,7 @@ def _tune(
     pvs, mvs = plant.model.pvs, plant.model.mvs
     mains = [(i, mvs.index(pairing[pv][0])) for i, pv in enumerate(pvs)]
     rfa = plant.rfa if published else np.maximum(plant.rfa, 1)
-    weights = {pair: 1.0 for pair in mains}
+    weights = dict.fromkeys(mains, 1.0)
     for pair in plant.channels:
         if pair not in weights and abs(rfa[pair]) > 0:
             weights[pair] = float(plant.rga[pair] / rfa[pair])

@@ -1,18 +1,29 @@
 """From a model to settings: analyse the plant, tune it, and judge the result."""
 
-from collections.abc import Mapping
-from typing import Any
+import itertools
+import shutil
+from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from loopwright.core.errors import InputError, warn
+from loopwright.core.files import replacing, write_text
 from loopwright.core.project import Project
+from loopwright.core.schema import check_names
 from loopwright.core.settings import Integrity, Settings
+from loopwright.core.settings_file import read_settings, save_settings
 from loopwright.design import analysis, tuning
 from loopwright.design.analysis import Analysis
 from loopwright.design.evaluation import figures
 from loopwright.design.evaluation.figures import Evaluation
 from loopwright.design.evaluation.integrity import in_words, integrity
 from loopwright.design.evaluation.stability import is_stable
+from loopwright.design.studies import robustness
 from loopwright.design.tuning import Design
+
+if TYPE_CHECKING:  # These bring in the simulator, which most calls here do not need.
+    from loopwright.design.studies.comparison import Comparison
+    from loopwright.design.studies.suite import Studies
 
 
 def analyze(project: Project) -> Analysis:
@@ -40,11 +51,75 @@ def propose(
     return design
 
 
-def evaluate(project: Project, settings: Settings, *, continuous: bool = False) -> Evaluation:
-    """Stability, ISE, peaks and integrity of the loop, as sampled unless `continuous`."""
-    evaluation = figures.evaluate(project, settings.for_project(project), continuous=continuous)
+def save_design(settings: Settings, path: str | Path) -> None:
+    """Write settings. A file in their place that no method made is first kept as `PATH.bak`."""
+    path = Path(path)
+    if path.is_file() and path.stat().st_size and not _is_designed(path):
+        names = (f"{path.name}.bak{k or ''}" for k in itertools.count())
+        copy = next(each for each in map(path.with_name, names) if not each.exists())
+        with replacing(copy) as scratch:
+            shutil.copyfile(path, scratch)
+        warn(f"{path} was not written by a design, so it is kept as {copy.name}.")
+    save_settings(settings, path)
+
+
+def _is_designed(path: Path) -> bool:
+    try:
+        return bool(read_settings(path).origin.method)
+    except InputError:
+        return False
+
+
+def evaluate(
+    project: Project,
+    settings: Settings,
+    *,
+    continuous: bool = False,
+    gain: float = 1,
+    lag: float = 1,
+    delay: float = 1,
+    drop: Collection[str] = (),
+) -> Evaluation:
+    """Stability, ISE, peaks and integrity of the loop, as sampled unless `continuous`.
+
+    `gain`, `lag` and `delay` multiply those of every element. The MVs in `drop` stay in manual.
+    """
+    check_names(drop, project.mv, "MV", "drop")
+    plant = robustness.perturbed(project, gain=gain, lag=lag, delay=delay)
+    fitted = settings.for_project(project)
+    evaluation = figures.evaluate(plant, fitted, continuous=continuous, held=drop)
     _warn_of(evaluation.integrity, project)
     return evaluation
+
+
+def study(project: Project, settings: Settings, *, continuous: bool = False) -> "Studies":
+    """Setpoint and load responses, perturbed plants, and the plant with each spare MV dropped."""
+    from loopwright.design.studies.suite import run_studies
+
+    return run_studies(project, settings.for_project(project), continuous=continuous)
+
+
+def compare(
+    project: Project,
+    others: Mapping[str, Settings] | None = None,
+    *,
+    methods: Sequence[str] | None = None,
+    on_progress: Callable[[str], None] | None = None,
+) -> "Comparison":
+    """Every method that applies, or those in `methods`, and the named `others`, ranked by ISE.
+
+    `on_progress` gets each name as its turn comes.
+    """
+    from loopwright.design.studies.comparison import run_comparison
+
+    return run_comparison(project, others or {}, methods, on_progress or (lambda _: None))
+
+
+def write_comparison(comparison: "Comparison", path: str | Path) -> None:
+    """Write the comparison as one HTML file that opens without a network."""
+    from loopwright.design.studies.report import report
+
+    write_text(Path(path), report(comparison))
 
 
 def with_integrity(project: Project, settings: Settings) -> Settings:
@@ -57,10 +132,9 @@ def with_integrity(project: Project, settings: Settings) -> Settings:
         return settings
     fitted = settings.for_project(project)
     try:
-        loops = figures.loops_of(project, fitted)
+        loops = [loop for loop in figures.loops_of(project, fitted) if loop.law.needs.any()]
     except InputError:
         return settings
-    loops = [loop for loop in loops if loop.law.needs.any()]
     if not all(map(is_stable, loops)):
         warn(
             f"{settings.source}: the loop is unstable on the project's model. "

@@ -1,0 +1,1 @@
+"""What the papers ask of a design beyond its figures, and designs side by side."""

@@ -1,0 +1,119 @@
+"""Every method that applies, and the user's own settings, ranked."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from loopwright.core.errors import DesignError
+from loopwright.core.project import Project
+from loopwright.core.settings import Settings
+from loopwright.design.evaluation.figures import Evaluation, evaluate
+from loopwright.design.methods import METHODS
+from loopwright.design.pairing import require_controllable
+from loopwright.design.studies.suite import Studies, check_size, run_studies
+from loopwright.design.tuning import resolve_options, run_method
+
+COLUMNS = ("ISE", "Load ISE", "Worst ISE", "Ms", "Mt", "Effort", "Overshoot %", "Settling")
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One design in a comparison."""
+
+    name: str
+    settings: Settings
+    evaluation: Evaluation
+    studies: Studies
+
+    @property
+    def overshoot(self) -> float | None:
+        """The largest after any setpoint step."""
+        return max((each.overshoot or 0 for each in self.studies.setpoint.values()), default=None)
+
+    @property
+    def settling(self) -> float | None:
+        """The longest after any setpoint step."""
+        return max((each.settling for each in self.studies.setpoint.values()), default=None)
+
+    @property
+    def caution(self) -> str:
+        """What speaks against it, in a few words."""
+        evaluation = self.evaluation
+        if evaluation.integrity is None:
+            return "unstable"
+        doubts = ["leaves an offset"] if evaluation.ise_total is None else []
+        if not all(case.stable for case in self.studies.perturbed.values()):
+            doubts.append("unstable on a perturbed plant")
+        if out := evaluation.integrity.unstable_without:
+            doubts.append(f"unstable without {' or '.join(out)}")
+        return "; ".join(doubts)
+
+    def row(self) -> list[float | None]:
+        """The figures under `COLUMNS`."""
+        found, worst = self.evaluation, self.studies.worst_ise
+        figures = found.ise_total, found.ise_load_total, worst, found.ms, found.mt, found.effort
+        overshoot = None if self.overshoot is None else round(self.overshoot, 1)
+        return [None if x == math.inf else x for x in (*figures, overshoot, self.settling)]
+
+    def summary(self) -> dict[str, Any]:
+        """The figures, as JSON holds them."""
+        return {
+            "name": self.name,
+            "method": self.settings.origin.method or None,
+            "law": self.settings.law,
+            "options": self.settings.origin.options,
+            **vars(self.evaluation),
+            "worst_ise_total": self.studies.worst_ise,
+            "overshoot": self.overshoot,
+            "settling": self.settling,
+            "studies": self.studies.summary(),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Designs for one project."""
+
+    project: Project
+    designs: tuple[Candidate, ...]
+    """By rising `ise_total`; then those with an offset, then the unstable."""
+    declined: Mapping[str, str]
+    """Each method that cannot serve this plant, with its reason."""
+
+
+def run_comparison(
+    project: Project,
+    others: Mapping[str, Settings],
+    methods: Sequence[str] | None,
+    on_progress: Callable[[str], None],
+) -> Comparison:
+    """The project's own method runs with its options, and the others pick theirs."""
+    check_size(project)
+    methods = list(dict.fromkeys(METHODS if methods is None else methods))
+    fitted = {name: settings.for_project(project) for name, settings in others.items()}
+    for method in methods:  # A wrong option should not wait for the long work.
+        resolve_options(project, method, {})
+    if not fitted:
+        require_controllable(project)
+    designs, declined = [], {}
+
+    def add(name: str, settings: Settings, evaluation: Evaluation) -> None:
+        studies = run_studies(project, settings, retune=False)
+        designs.append(Candidate(name, settings, evaluation, studies))
+
+    for method in methods:
+        on_progress(method)
+        try:
+            design = run_method(project, method)
+        except DesignError as refusal:
+            declined[method] = str(refusal)
+        else:
+            add(method, design.settings, design.evaluation)
+    for name, settings in fitted.items():
+        on_progress(name)
+        add(f"{name} (given)" if name in methods else name, settings, evaluate(project, settings))
+    if not designs:
+        raise DesignError("\n".join(["No method serves this plant.", *declined.values()]))
+    designs.sort(key=lambda d: (not d.evaluation.stable, d.evaluation.ise_total or math.inf))
+    return Comparison(project, tuple(designs), declined)

@@ -1,0 +1,67 @@
+"""`loopwright compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from loopwright.cli import terminal
+from loopwright.cli.options import AsJson, ProjectPath
+
+
+def command(
+    project_path: ProjectPath,
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[SETTINGS]...", help="Settings files to rank with the methods."),
+    ] = None,
+    more_files: Annotated[
+        list[Path] | None, typer.Option("--settings", metavar="FILE", help="The same as SETTINGS.")
+    ] = None,
+    methods: Annotated[
+        list[str] | None,
+        typer.Option("--method", metavar="NAME", help="Only this method. Repeat it for several."),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Default: NAME.compare.html beside the project."
+        ),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run every method that applies, rank the designs, and write a report to choose from."""
+    from loopwright.api.design import compare, write_comparison
+    from loopwright.api.projects import load_project
+    from loopwright.core.files import check_output
+    from loopwright.core.settings_file import load_settings
+    from loopwright.design.studies.comparison import COLUMNS
+
+    project, paths = load_project(project_path), [*(files or ()), *(more_files or ())]
+    report = output or project.beside(".compare.html")
+    check_output(report, project_path, *paths)
+    short = len({path.name for path in paths}) == len(paths)
+    others = {path.name if short else str(path): load_settings(project, path) for path in paths}
+    with terminal.console(stderr=True).status("") as status:
+        comparison = compare(
+            project,
+            others,
+            methods=methods,
+            on_progress=lambda name: status.update(terminal.harmless(name).replace("[", r"\[")),
+        )
+        write_comparison(comparison, report)
+    if as_json:
+        designs = [design.summary() for design in comparison.designs]
+        terminal.print_json({"designs": designs, "declined": comparison.declined, "report": report})
+        return
+    # The report has every column; these fit a terminal.
+    shown = [k for k, name in enumerate(COLUMNS) if name not in ("Mt", "Overshoot %")]
+    rows = ([each.name, *(each.row()[k] for k in shown)] for each in comparison.designs)
+    terminal.show_table("Designs, by total ISE", ["Design", *(COLUMNS[k] for k in shown)], rows)
+    for design in comparison.designs:
+        if design.caution:
+            terminal.say(f"{design.name}: {design.caution}.", style="yellow")
+    for method, reason in comparison.declined.items():
+        terminal.say(f"{method} does not apply: {reason}", style="dim")
+    terminal.say(f"Wrote {report}")
+    terminal.note(f"Next: open the report, then loopwright design {project_path} --method NAME")

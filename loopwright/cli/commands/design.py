@@ -1,0 +1,101 @@
+"""`loopwright design`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from loopwright.cli import terminal
+from loopwright.cli.loop_figures import show_evaluation
+from loopwright.cli.options import AsJson, ProjectPath
+from loopwright.core.errors import InputError
+from loopwright.design.methods import DEFAULT_METHOD, METHODS
+
+if TYPE_CHECKING:
+    from loopwright.design.tuning import Design
+
+_MOST_TERMS_SHOWN = 40
+_METHOD_HELP = f"{', '.join(METHODS)}. Default: the project's, or else {DEFAULT_METHOD}."
+_SET_HELP = "An option of the method, such as `lambda=5` or `lambda.top=5`. Repeat it for several."
+
+
+def command(
+    project_path: ProjectPath,
+    method: Annotated[str | None, typer.Option(metavar="NAME", help=_METHOD_HELP)] = None,
+    assignments: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=TOML", help=_SET_HELP)
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Default: NAME.settings.toml beside the project."
+        ),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Tune a controller, prove it stable, and write its settings.
+
+    Exits 1, and writes nothing, if the method cannot serve the plant.
+    """
+    from loopwright.api.design import propose, save_design
+    from loopwright.api.projects import load_project
+    from loopwright.core.files import check_output
+    from loopwright.core.settings_file import default_settings_path
+
+    project = load_project(project_path)
+    options = _options(assignments or [])
+    path = output or default_settings_path(project)
+    check_output(path, project_path)
+    design = propose(project, method, options)
+    save_design(design.settings, path)
+    origin = design.settings.origin
+    if as_json:
+        made = {"method": origin.method, "law": design.settings.law, "options": origin.options}
+        rest = {"figures": design.figures, "notes": origin.notes, "settings": path}
+        terminal.print_json(vars(design.evaluation) | made | rest)
+        return
+    _show(design)
+    show_evaluation(project, design.evaluation)
+    terminal.say(f"Wrote {path}")
+    named = f" --settings {path}" if output else ""
+    terminal.note(f"Next: loopwright simulate {project_path}{named} --plot response.html")
+
+
+def _options(assignments: list[str]) -> dict[str, Any]:
+    """Each KEY=TOML as a table. A bare word is text, as a shell strips the quotes from it."""
+    import re
+
+    from loopwright.core.files import parse_toml
+
+    options: dict[str, Any] = {}
+    for assignment in assignments:
+        key, equals, value = (part.strip() for part in assignment.partition("="))
+        if not (key and equals and value):
+            raise InputError(f"--set {assignment}: write it as KEY=VALUE, such as lambda=5.")
+        if re.fullmatch(r"[^\W\d][\w./-]*", value) and value not in ("true", "false"):
+            value = f'"{value}"'
+        for name, given in parse_toml(f"{key} = {value}", "--set").items():
+            both = isinstance(given, dict) and isinstance(options.get(name), dict)
+            options[name] = options[name] | given if both else given
+    return options
+
+
+def _show(design: "Design") -> None:
+    from loopwright.core.plain import plain
+    from loopwright.core.settings import PidSettings
+    from loopwright.core.toml_text import toml_value
+
+    settings, origin = design.settings, design.settings.origin
+    fields = {"method": f"{origin.method}: {METHODS[origin.method].summary}"}
+    for key, value in (*origin.options.items(), *plain(design.figures).items()):
+        if value is not None:
+            text = terminal.number(value) if isinstance(value, float) else toml_value(value)
+            fields[key] = text if len(text) <= 200 else f"{text[:200]} ..."
+    terminal.show_fields(fields)
+    for note in origin.notes:
+        terminal.say(f"Note: {note}")
+    terminal.say()
+    if isinstance(settings, PidSettings) and len(settings.gains) <= _MOST_TERMS_SHOWN:
+        keys = ["kp", "ki", *["kd", "filter"] * any(t.kd for t in settings.gains.values())]
+        rows = ([*pair, *(getattr(t, key) for key in keys)] for pair, t in settings.gains.items())
+        terminal.show_table(f"Gains, with time in {settings.time_unit}", ["MV", "PV", *keys], rows)

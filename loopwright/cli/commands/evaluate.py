@@ -1,0 +1,97 @@
+"""`loopwright evaluate`."""
+
+import math
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from loopwright.cli import terminal
+from loopwright.cli.loop_figures import show_evaluation
+from loopwright.cli.options import AsJson, ProjectPath, SettingsPath
+from loopwright.core.errors import InputError
+
+if TYPE_CHECKING:
+    from loopwright.core.project import Project
+    from loopwright.design.evaluation.figures import Evaluation
+    from loopwright.design.studies.responses import Response
+    from loopwright.design.studies.suite import Studies
+
+_STUDIES_HELP = "Add step and load responses, perturbed plants, and each spare MV dropped."
+
+
+def command(
+    project_path: ProjectPath,
+    settings_path: SettingsPath = None,
+    continuous: Annotated[
+        bool, typer.Option("--continuous", help="Judge the loop without sampling.")
+    ] = False,
+    studies: Annotated[bool, typer.Option("--studies", help=_STUDIES_HELP)] = False,
+    gain: Annotated[float, typer.Option(metavar="X", help="Multiply the plant's gains.")] = 1,
+    lag: Annotated[float, typer.Option(metavar="X", help="Multiply the plant's lags.")] = 1,
+    delay: Annotated[float, typer.Option(metavar="X", help="Multiply the plant's delays.")] = 1,
+    drop: Annotated[
+        list[str] | None, typer.Option(metavar="MV", help="Leave this MV in manual.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Judge settings on the model: stability, ISE, robustness and integrity.
+
+    Exits 1 if the loop is unstable.
+    """
+    from loopwright.api.design import evaluate, study
+    from loopwright.api.projects import load_project
+    from loopwright.core.settings_file import load_settings
+
+    if studies and (drop or not gain == lag == delay == 1):
+        raise InputError("--studies changes the plant itself. Give it without those that do.")
+    project = load_project(project_path)
+    settings = load_settings(project, settings_path)
+    studied = study(project, settings, continuous=continuous) if studies else None
+    found = evaluate(
+        project, settings, continuous=continuous, gain=gain, lag=lag, delay=delay, drop=drop or ()
+    )
+    if as_json:
+        terminal.print_json(vars(found) | ({"studies": studied.summary()} if studied else {}))
+    else:
+        show_evaluation(project, found)
+        if studied:
+            _show_studies(project, studied)
+        named = f" --settings {settings_path}" if settings_path else ""
+        step = f"compare {project_path}{named}" if found.stable else f"design {project_path}"
+        terminal.note(f"Next: loopwright {step}")
+    if not found.stable:
+        raise typer.Exit(1)
+
+
+def _largest(values: dict[str, float], scales: dict[str, float]) -> str:
+    name = max(values, key=lambda name: values[name] / scales[name], default=None)
+    return "-" if name is None else f"{terminal.number(values[name])} in {name}"
+
+
+def _case(name: str, case: "Evaluation") -> list[str | float | None]:
+    verdict = "unstable" if not case.stable else "offset" if case.ise_total is None else "stable"
+    return [name, verdict, case.ise_total, case.ise_load_total, case.ms]
+
+
+def _show_studies(project: "Project", studies: "Studies") -> None:
+    scales = {name: signal.scale for name, signal in project.signals.items()}
+
+    def step(name: str, response: "Response") -> list[str | float | None]:
+        overshoot = response.overshoot and round(response.overshoot, 2)
+        settling = "never" if math.isinf(response.settling) else response.settling
+        sizes = (_largest(each, scales) for each in (response.largest_error, response.largest_move))
+        return [name, overshoot, settling, *sizes]
+
+    steps = [step(f"setpoint of {name}", each) for name, each in studies.setpoint.items()]
+    steps += [step(f"load on {name}", each) for name, each in studies.load.items()]
+    if steps:
+        header = ["Step", "Overshoot %", f"Settling ({project.time_unit})", "Upset", "MV move"]
+        terminal.show_table("Steps of one scale, simulated without limits", header, steps)
+    cases = [_case(name, each) for name, each in studies.perturbed.items()]
+    for mv, dropped in studies.dropped.items():
+        cases.append(_case(f"{mv} in manual", dropped.held))
+        cases += (
+            [_case(f"{mv} dropped, and tuned again", dropped.retuned)] if dropped.retuned else []
+        )
+    header = ["Plant", "Loop", "ISE total", "Load ISE", "Ms"]
+    terminal.show_table("On a plant that differs from the model", header, cases)

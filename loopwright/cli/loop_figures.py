@@ -1,0 +1,59 @@
+"""A loop's figures in the terminal, as `design` and `evaluate` both print them."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from loopwright.cli import terminal
+
+if TYPE_CHECKING:
+    from loopwright.core.project import Project
+    from loopwright.design.evaluation.figures import Evaluation
+
+LARGEST_SHOWN = 12
+"""A matrix with more rows or columns than this is left to --json."""
+
+
+def show_ise(title: str, rows: Sequence[str], columns: Sequence[str], values: Any) -> None:
+    """An ISE matrix, in which an infinite figure means that an offset stays."""
+    finite = max((x for x in values.flat if math.isfinite(x)), default=0)
+    cells = [
+        ["offset" if math.isinf(x) else x if x > 1e-20 * finite else 0.0 for x in row]
+        for row in values.tolist()
+    ]
+    terminal.show_matrix(title, rows, columns, cells)
+
+
+def show_evaluation(project: "Project", found: "Evaluation") -> None:
+    """The verdict, the peaks and the ISE."""
+    from loopwright.core.units import format_duration
+    from loopwright.design.evaluation.integrity import in_words
+
+    how = "without sampling" if found.continuous else f"at {format_duration(project.period)}"
+    if found.stable:
+        terminal.say(f"The loop is stable {how}.", style="green")
+    else:
+        terminal.say(f"The loop is UNSTABLE {how}. Do not run these settings.", style="bold red")
+    if found.integrity is not None:
+        terminal.say(in_words(found.integrity, project.mv))
+    total = "offset" if found.stable and found.ise_total is None else found.ise_total
+    rows = [
+        ("ISE total", total, "all setpoint steps, on scaled signals"),
+        ("Ms", found.ms, "peak of S; 1.2 to 2 is usual if signals are well scaled"),
+        ("Mt", found.mt, "peak of T"),
+        ("Effort", found.effort, "peak of CS: how much noise reaches the MVs"),
+    ]
+    if found.stable:
+        rows += [
+            ("Gamma", found.gamma, "the relative model error that is always survived"),
+            ("Additive margin", found.additive_margin, "the same for an added error"),
+        ]
+    terminal.say()
+    terminal.show_table("", ["Figure", "Value", "Meaning"], rows)
+    if found.ise is None or found.ise_load is None:
+        return
+    if max(len(found.pvs), len(found.mvs)) > LARGEST_SHOWN:
+        terminal.say("The ISE of each PV is in the output of --json.")
+        return
+    show_ise("ISE after a unit step in the setpoint of", found.pvs, found.pvs, found.ise)
+    show_ise("ISE after a unit load on", found.pvs, found.mvs, found.ise_load)
