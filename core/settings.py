@@ -149,6 +149,8 @@ class ImcSettings(Settings):
     delays: tuple[int, ...]
     transfer_time: float
     """The time constant with which an MV leaves its manual value for Q's, on going to auto."""
+    takeover: Floats | None = None
+    """MV x MV: what each MV adds, through that same lag, per unit by which another falls short."""
 
     def _fitted(self, project: Project, factor: float) -> Self:
         pvs = self._positions(self.model.pvs, project.pvs, "PV")
@@ -165,6 +167,7 @@ class ImcSettings(Settings):
             d=self.d[mvs][:, pvs],
             delays=tuple(self.delays[i] for i in pvs),
             transfer_time=self.transfer_time * factor,
+            takeover=None if self.takeover is None else self.takeover[mvs][:, mvs],
         )
 
 

@@ -119,6 +119,7 @@ class _ImcFile(_File):
     pvs: _Names
     mvs: _Names
     transfer_time: Positive
+    takeover: Matrix | None = None
     model: dict[str, dict[str, Element]] = {}
     state_space: StateSpace | None = None
     q: _Filter
@@ -160,6 +161,9 @@ def _read_imc(tables: Mapping[str, Any], source: str) -> Settings:
     a = as_array(file.q.a, (states, states), f"{source}: q.a", "state by state")
     if np.abs(np.linalg.eigvals(a)).max(initial=0) >= 1:
         raise InputError(f"{source}: q.a: the imc law needs a stable Q. Design it again.")
+    takeover = None
+    if file.takeover is not None:
+        takeover = as_array(file.takeover, (mvs, mvs), f"{source}: takeover", "MV by MV")
     return ImcSettings(
         period=file.period,
         model=model,
@@ -169,6 +173,7 @@ def _read_imc(tables: Mapping[str, Any], source: str) -> Settings:
         d=as_array(file.q.d, (mvs, pvs), f"{source}: q.d", "MV by PV"),
         delays=file.q.delays,
         transfer_time=file.transfer_time,
+        takeover=takeover,
         **file.shared(source),
     )
 
@@ -209,6 +214,7 @@ def _imc_tables(settings: ImcSettings) -> dict[str, Any]:
         "pvs": list(settings.model.pvs),
         "mvs": list(settings.model.mvs),
         "transfer_time": float(settings.transfer_time),
+        **({} if settings.takeover is None else {"takeover": settings.takeover.tolist()}),
         **settings.model.as_tables(),
         "q": {"delays": [int(delay) for delay in settings.delays], **q},
     }

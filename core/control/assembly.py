@@ -36,6 +36,14 @@ def filter_part(settings: ImcSettings) -> SampledPart:
     )
 
 
+def _takeover_part(settings: ImcSettings) -> SampledPart:
+    """From the MVs' shortfalls to their reliefs, on the inputs and outputs after those of Q."""
+    pvs, mvs = settings.model.shape
+    d = np.zeros((mvs, mvs)) if settings.takeover is None else settings.takeover
+    a, b, c = np.zeros((0, 0)), np.zeros((0, mvs)), np.zeros((mvs, 0))
+    return SampledPart(a, b, c, d, range(pvs, pvs + mvs), range(mvs, 2 * mvs), [0] * mvs)
+
+
 def observer_part(settings: StateFeedbackSettings, sample_time: float) -> SampledPart:
     """The observer and the state gain, from the MVs and then the PVs to the MVs."""
     gain, mvs = settings.observer_gain, len(settings.mvs)
@@ -69,7 +77,7 @@ def assemble(project: Project, settings: Settings | None, groups: Sequence[Seque
     elif isinstance(settings, ImcSettings):
         head |= {"law": layout.IMC, "fading": math.exp(-period / settings.transfer_time)}
         model = wire(sample(settings.model, period), pvs, mvs)
-        dynamics = wire([filter_part(settings)], mvs, pvs)
+        dynamics = wire([filter_part(settings), _takeover_part(settings)], 2 * mvs, pvs + mvs)
         needs.update(influences(filter_part(settings)))
     elif isinstance(settings, StateFeedbackSettings):
         head["law"] = layout.STATE_FEEDBACK

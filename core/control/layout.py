@@ -27,6 +27,7 @@ INPUT = np.dtype(
         ("setpoint", "f8"),  # on its ramp to the target
         ("value", "f8"),  # the last good reading, filtered
         ("feedback", "f8"),  # what the law acts on, as a deviation from nominal
+        ("disturbance", "f8"),  # imc: the feedback less the model's, at the last good reading
         ("ise", "f8"),
         ("iae", "f8"),
         ("good", "?"),
@@ -59,7 +60,10 @@ OUTPUT = np.dtype(
         ("manual", "f8"),  # the value asked for in manual
         ("demand", "f8"),  # the law's wish
         ("increment", "f8"),  # the integral's growth in this scan
-        ("bias", "f8"),  # the law's integral, or what is left of its transfer offset
+        ("bias", "f8"),  # the law's integral
+        ("origin", "f8"),  # imc: its value when it went to auto
+        ("blend", "f8"),  # imc: the share of `origin` that is still in the demand
+        ("relief", "f8"),  # imc: what it adds for other MVs that fall short
         ("blocked_for", "f8"),
         ("mode", "i8"),
         ("wanted", "i8"),  # the mode last asked for
@@ -115,7 +119,7 @@ HEAD = np.dtype(
         ("pvs", "i8"),  # the inputs after these are monitors
         ("sample_time", "f8"),  # the period in the project's time unit
         ("fail_after", "f8"),
-        ("fading", "f8"),  # imc: the share of the transfer offset that is kept, per scan
+        ("fading", "f8"),  # imc: the share of `blend` and `relief` that is kept, per scan
         ("resume", "?"),  # leave safe unasked once the cause is gone
         ("settling", "?"),  # the law's networks are still being set from the plant as found
     ],
