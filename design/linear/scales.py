@@ -1,0 +1,75 @@
+"""The sizes and times of a plant, from which a method chooses what the user left open."""
+
+import numpy as np
+
+from loopwright.core.element import Complexes, Floats
+from loopwright.core.model import Model
+
+CORNERS = ((1.2, 0.8, 1.2), (1.2, 1.0, 0.8), (0.8, 1.2, 1.2))
+"""Factors on every gain, lag and delay that a loop made with no options must survive."""
+
+
+def equilibrate(gain: Floats) -> tuple[Floats, Floats]:
+    """Factors on the rows and columns of a gain matrix that remove the effect of units.
+
+    The columns of a wide matrix keep their proportions: those say how spare MVs share the work.
+    """
+    rows, columns = np.ones(len(gain)), np.ones(gain.shape[1])
+    for _ in range(30):
+        if gain.shape[0] == gain.shape[1]:
+            columns = 1 / np.linalg.norm(gain * rows[:, None], axis=0)
+        rows = 1 / np.linalg.norm(gain * columns, axis=1)
+    return rows, columns
+
+
+def uneven_scales_note(pvs: tuple[str, ...], pv_scales: Floats, rows: Floats) -> tuple[str, ...]:
+    """A sentence for the user, if the PVs' scales are far from those that `rows` even out."""
+    even = rows * pv_scales
+    if even.max() < 20 * even.min():
+        return ()
+    sizes = ", ".join(f"{pv} {even.min() / row:.2g}" for pv, row in zip(pvs, rows, strict=True))
+    return (
+        "The PVs are of very different sizes, which inflates ms, mt and ise_total. The design "
+        f"allows for that. To judge it fairly, give them a `scale` in these proportions: {sizes}.",
+    )
+
+
+def row_delays(model: Model) -> Floats:
+    """The time before each PV answers any MV."""
+    if model.state_space is not None:
+        return np.zeros(len(model.pvs))
+    delays = np.full(len(model.pvs), np.inf)
+    for i, _, element in model.indexed:
+        delays[i] = min(delays[i], element.delay)
+    return delays
+
+
+def frequencies(model: Model, sample_time: float, slowest: float = 0.0) -> Floats:
+    """A grid from far below the plant's dynamics, or 1/`slowest`, up to the Nyquist frequency."""
+    rates = np.abs(model.poles)
+    times = [slowest, 10 * sample_time, *(1 / rates[rates > 1e-9 * rates.max(initial=0)])]
+    times += [element.delay for element in model.given.values()]
+    low, high = 0.01 / max(times), np.pi / sample_time
+    return np.geomspace(low, high, int(30 * np.log10(high / low)))
+
+
+def row_lags(response: Complexes, grid: Floats) -> Floats:
+    """One over the frequency at which each PV's response has halved in power; 0 if it never has."""
+    size = np.linalg.norm(response, axis=2)
+    fallen = size < size[0] / np.sqrt(2)
+    return np.where(fallen.any(axis=0), 1 / grid[fallen.argmax(axis=0)], 0.0)
+
+
+def peak(response: Complexes) -> float:
+    """The largest singular value at any frequency."""
+    return float(np.linalg.svd(response, compute_uv=False).max())
+
+
+def spectral_peak(response: Complexes) -> float:
+    """The largest eigenvalue at any frequency. A stable loop of gain below 1 closes stably."""
+    return float(np.abs(np.linalg.eigvals(response)).max())
+
+
+def rounded(value: float, digits: int = 3) -> float:
+    """A figure that a person would type."""
+    return float(f"{value:.{digits}g}")

@@ -1,0 +1,62 @@
+"""How the other MVs make up for one that is in manual or at a limit.
+
+Q moves the MVs together, so one that does not follow would leave an offset in every PV. The law
+adds its shortfall to the others, through a lag. That is feedforward, which cannot unsettle a loop
+whose model is right; a column that would endanger one whose model is wrong is left out.
+"""
+
+import numpy as np
+
+from loopwright.core.element import Floats
+from loopwright.design.linear import scales
+from loopwright.design.methods.dahlin.tuning import Tuned
+
+_MAX_RATIO = 5.0
+"""Spare MVs that are this much weaker than the one that is out would only run to their limits."""
+
+
+def takeover(tuned: Tuned, transfer_time: float) -> tuple[Floats, tuple[str, ...]]:
+    """MV x MV: what each MV adds per unit that another falls short. Also notes for the user."""
+    block = tuned.block
+    pvs, mvs = block.model.pvs, block.model.mvs
+    matrix, notes = np.zeros((len(mvs), len(mvs))), []
+    if len(mvs) == 1:
+        return matrix, ()
+    for j, mv in enumerate(mvs):
+        # The PV to give up, if one must be, is that in which this MV has the largest relative gain.
+        own = int(np.argmax(block.gain[:, j] * block.right_inverse[j]))
+        choices = [list(range(len(pvs))), [i for i in range(len(pvs)) if i != own]]
+        for held in choices:
+            column = _column(tuned, j, held)
+            if column is not None and _is_robust(tuned, j, column, transfer_time):
+                matrix[:, j] = column
+                break
+        else:
+            notes.append(
+                f"While {mv} is in manual or at a limit, {', '.join(pvs)} all keep an offset: "
+                "the other MVs cannot safely make up for it."
+            )
+    return matrix, tuple(notes)
+
+
+def _column(tuned: Tuned, out: int, held: list[int]) -> Floats | None:
+    """The least moves of the other MVs that do to the PVs `held` what MV `out` would have done."""
+    rows, columns = tuned.block.factors
+    gain = (rows[:, None] * tuned.block.gain * columns)[held]
+    others = np.delete(gain, out, axis=1)
+    moves = np.linalg.pinv(others) @ gain[:, out]
+    if not np.allclose(others @ moves, gain[:, out]):
+        return None
+    if len(held) == len(rows) and np.linalg.norm(moves) > _MAX_RATIO:
+        return None
+    return np.asarray(np.insert(moves, out, 0) * columns / columns[out])
+
+
+def _is_robust(tuned: Tuned, out: int, column: Floats, transfer_time: float) -> bool:
+    """Whether the loop without this MV survives the perturbed plants that the whole loop does."""
+    block, q = tuned.block, tuned.response
+    lag = 1 / (1j * block.grid * transfer_time + 1)
+    left = q + lag[:, None, None] * column[:, None] * q[:, [out]]
+    left[:, out] = 0
+    whole, rest = (max(scales.spectral_peak(e @ x) for e in block.model_errors) for x in (q, left))
+    return rest < max(whole, 1)

@@ -1,0 +1,1 @@
+"""The PI gains that stabilise a single loop, and those that meet a specification (Liu 2004)."""

@@ -1,0 +1,50 @@
+"""The stabilising PI gains of a single loop."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from loopwright.core.errors import InputError
+from loopwright.core.files import write_text
+from loopwright.core.project import Project
+from loopwright.core.schema import check_names, parse
+from loopwright.design.region.report import region_page
+from loopwright.design.region.specification import Specification
+from loopwright.design.region.study import PiRegion, study
+
+__all__ = ["PiRegion", "region", "save_region_plot"]
+
+
+def region(
+    project: Project,
+    specification: Mapping[str, Any] | None = None,
+    *,
+    pv: str | None = None,
+    mv: str | None = None,
+) -> PiRegion:
+    """All PI gains that stabilise the loop, and those among them that meet a specification.
+
+    `specification` holds options of `pi-region`, on top of the project's if that is its method.
+    In a larger plant, `pv` and `mv` name the loop, and every other MV is taken to be in manual.
+    A plant that no PI stabilises is a `DesignError`.
+    """
+    model = project.require_model()
+    check_names([] if pv is None else [pv], project.pv, "PV", "--pv")
+    check_names([] if mv is None else [mv], project.mv, "MV", "--mv")
+    pvs, mvs = [pv] if pv else project.pvs, [mv] if mv else project.mvs
+    if (pv or mv) and len(pvs) + len(mvs) > 2:
+        raise InputError("A loop has one PV and one MV. Give both --pv and --mv.")
+    loop = project.replace(
+        pv={name: project.pv[name] for name in pvs},
+        mv={name: project.mv[name] for name in mvs},
+        model=model.select(pvs, mvs),
+    )
+    own = dict(project.design) if project.design.get("method") == "pi-region" else {}
+    asked = {key: x for key, x in own.items() if key not in ("method", "pairing")}
+    asked |= specification or {}
+    return study(loop, parse(Specification, asked, project.source, "design"))
+
+
+def save_region_plot(found: PiRegion, path: str | Path) -> None:
+    """Write the region as one HTML file that opens without a network."""
+    write_text(Path(path), region_page(found))
