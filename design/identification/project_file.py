@@ -1,0 +1,159 @@
+"""Putting a fitted model and its operating point into the text of a project file."""
+
+import math
+import re
+from collections.abc import Mapping, MutableMapping
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from loopwright.core.errors import InputError
+from loopwright.core.project import FORMAT, LONGEST_PERIOD, SHORTEST_PERIOD, Project
+from loopwright.core.toml_text import toml_key, toml_value
+from loopwright.core.units import format_duration
+from loopwright.design.identification.appraisal import rounded
+from loopwright.design.identification.result import Identification
+
+_DOUBT = "# not well determined"
+
+
+def _round_period(seconds: float) -> float:
+    """The nearest of 1, 2 and 5 times a power of ten, or a whole number of half minutes."""
+    if seconds > 25:
+        return min(30 * round(seconds / 30), LONGEST_PERIOD)
+    decade = 10.0 ** math.floor(math.log10(max(seconds, SHORTEST_PERIOD)))
+    return min((k * decade for k in (1, 2, 5, 10)), key=lambda x: abs(math.log(x / seconds)))
+
+
+def _element_line(found: Identification, pv: str, mv: str, key: str) -> str:
+    estimate = found.estimates[pv, mv]
+    line = f"{key} = {toml_value(estimate.element.as_table())}"
+    return line if estimate.determined else f"{line}  {_DOUBT}"
+
+
+def _model_lines(found: Identification, pairs: list[tuple[str, str]]) -> list[str]:
+    return [_element_line(found, pv, mv, f"{toml_key(pv)}.{toml_key(mv)}") for pv, mv in pairs]
+
+
+def new_project_text(found: Identification, name: str) -> str:
+    """A project that `design` can use as it is."""
+    series = found.fit.trend.series
+    period = _round_period(min(series[pv].interval for pv in found.pvs))
+    lines = [
+        f"format = {FORMAT}",
+        f"name = {toml_value(name)}",
+        f'time_unit = "{found.time_unit}"',
+        f"period = \"{format_duration(period)}\"  # the record's; set it to the controller's",
+        "",
+        "# nominal is where the record began, and scale is how far the signal moved in it.",
+    ]
+    for signal in (*found.pvs, *found.mvs):
+        values, unit = series[signal].values, series[signal].unit
+        moved = float(np.ptp(np.append(values, found.nominal[signal])))
+        lines += [
+            f"[{'pv' if signal in found.pvs else 'mv'}.{toml_key(signal)}]",
+            *([f"unit = {toml_value(unit)}"] if unit else []),
+            f"nominal = {toml_value(found.nominal[signal])}",
+            f"scale = {toml_value(rounded(moved, 1))}",
+            *(["# limits = [0, 100]"] if signal in found.mvs else []),
+            "",
+        ]
+    return "\n".join([*lines, "[model]", *_model_lines(found, list(found.estimates)), ""])
+
+
+def updated_project_text(found: Identification, project: Project, text: str) -> str:
+    """`text` with the fitted elements and nominal values in place, and all else as it was."""
+    document: Any = tomlkit.parse(text)
+    for kind, names in (("pv", found.pvs), ("mv", found.mvs)):
+        for name in names:
+            table = document[kind][name]
+            if kind == "pv" and "setpoint" not in table and _needs_setpoint(found, project, name):
+                _put(table, "setpoint", project.pv[name].nominal)
+            _put(table, "nominal", found.nominal[name])
+    missing = _replace_elements(found, document.get("model", {}))
+    text = tomlkit.dumps(document)
+    return _with_elements(found, text, missing) if missing else text
+
+
+def _needs_setpoint(found: Identification, project: Project, name: str) -> bool:
+    """The setpoint defaults to nominal, and a new model must not change what the plant aims at."""
+    pv = project.pv[name]
+    low, high = pv.setpoint_limits or (-math.inf, math.inf)
+    return "nominal" in pv.model_fields_set or not low <= found.nominal[name] <= high
+
+
+def _put(table: Any, key: str, value: float) -> None:
+    """Set a key. A new one goes after the last key, ahead of the next table's comments."""
+    if key in table or not isinstance(table, tomlkit.items.Table) or not table.value.body:
+        table[key] = value
+        return
+    body, trailing = table.value.body, []
+    while body and body[-1][0] is None:
+        trailing.insert(0, body.pop())
+    table[key] = value
+    body.extend(trailing)
+
+
+def _replace_elements(
+    found: Identification, model: MutableMapping[str, Any]
+) -> list[tuple[str, str]]:
+    """Rewrite the elements that the file has, and return those that it lacks."""
+    missing = []
+    for pv in found.pvs:
+        for mv in found.mvs:
+            estimate = found.estimates.get((pv, mv))
+            table = estimate.element.as_table() if estimate else {"gain": 0}
+            if mv in model.get(pv, ()):
+                _overwrite(
+                    model[pv], mv, table, doubtful=bool(estimate and not estimate.determined)
+                )
+            elif estimate:
+                missing.append((pv, mv))
+    return missing
+
+
+def _overwrite(row: Any, mv: str, table: Mapping[str, Any], *, doubtful: bool) -> None:
+    old = row[mv]
+    if not isinstance(old, tomlkit.items.InlineTable):
+        for key in set(old) - set(table):
+            del old[key]
+        old.update(table)
+        return
+    new = tomlkit.value(toml_value(table))
+    comment, space = old.trivia.comment.removesuffix(_DOUBT).rstrip(), old.trivia.comment_ws
+    row[mv] = new
+    if not isinstance(row, tomlkit.items.InlineTable):
+        new.trivia.comment = f"{comment} {_DOUBT * doubtful}".strip()
+        new.trivia.comment_ws = (space or "  ") if new.trivia.comment else ""
+
+
+def _with_elements(found: Identification, text: str, pairs: list[tuple[str, str]]) -> str:
+    """Add elements: in a PV's own table if it has one, and otherwise as lines of `[model]`."""
+    document, plain = tomlkit.parse(text), []
+    for pv, mv in pairs:
+        row = document.get("model", {}).get(pv)
+        header = re.search(rf"^\s*\[\s*model\s*\.\s*[\"']?{re.escape(pv)}[\"']?\s*[].]", text, re.M)
+        if header or isinstance(row, tomlkit.items.InlineTable):
+            row[mv] = tomlkit.value(toml_value(found.estimates[pv, mv].element.as_table()))
+        else:
+            plain.append((pv, mv))
+    text, lines = tomlkit.dumps(document), "\n".join([*_model_lines(found, plain), ""])
+    if not plain:
+        return text
+    text = text if text.endswith("\n") else text + "\n"
+    # The last element of the section, or its header, is the place to go on from.
+    section = re.search(r"^[ \t]*\[\s*model\s*\].*\n(?:(?![ \t]*\[).*\n)*", text, re.M)
+    if section is None:
+        return f"{text}\n[model]\n{lines}"
+    end = section.start() + len(re.sub(r"(?:^[ \t]*(?:#.*)?\n)*\Z", "", section[0], flags=re.M))
+    return text[:end] + lines + text[end:]
+
+
+def check_target(project: Project) -> None:
+    """Refuse a project whose model cannot take elements."""
+    if project.model is not None and project.model.state_space is not None:
+        raise InputError(
+            f"{project.source}: its model is a [state_space], which fitted elements cannot go "
+            "into. Remove that table, or name a new file with -o."
+        )

@@ -1,0 +1,162 @@
+"""`loopwright identify`."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from loopwright.cli import terminal
+from loopwright.cli.options import AsJson
+from loopwright.core.errors import InputError
+from loopwright.core.units import parse_duration
+
+if TYPE_CHECKING:
+    from loopwright.design.identification.result import Identification
+
+
+def _fit(name: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel="The fit")
+
+
+def _file(name: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel="Reading the file")
+
+
+_COLUMN = "A header name, a number from 1, or NAME=COL. Repeat it for several."
+
+
+def command(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A trend file, or a runtime's data folder.")
+    ],
+    mv: Annotated[list[str] | None, typer.Option("--mv", metavar="COL", help=_COLUMN)] = None,
+    pv: Annotated[list[str] | None, typer.Option("--pv", metavar="COL", help="Likewise.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "-o",
+            "--output",
+            metavar="PROJECT",
+            help="Write the model into this project, new or existing. --mv and --pv then default "
+            "to its signals.",
+        ),
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option("--plot", metavar="FILE.html", help="Draw fit and residuals.")
+    ] = None,
+    before: Annotated[
+        list[str] | None, _fit("--before", "MV=VALUE", "An MV's value before the first row.")
+    ] = None,
+    order: Annotated[int | None, _fit("--order", "N", "1 or 2. Default: chosen for each.")] = None,
+    integrating: Annotated[
+        bool | None, _fit("--integrating/--settling", None, "Default: chosen for each element.")
+    ] = None,
+    start: Annotated[
+        str | None, _fit("--from", "T", "Start this long after the first row.")
+    ] = None,
+    end: Annotated[str | None, _fit("--to", "T", "End this long after the first row.")] = None,
+    validate: Annotated[
+        Path | None, _fit("--validate", "FILE", "Try the model on a second record.")
+    ] = None,
+    time: Annotated[str | None, _file("--time", "COL", "The time column.")] = None,
+    period: Annotated[
+        str | None, _file("--period", "T", "The time between rows, if no column has it.")
+    ] = None,
+    time_unit: Annotated[
+        str | None, _file("--time-unit", "UNIT", "What the time column counts: ms, s, min, h or d.")
+    ] = None,
+    dates: Annotated[
+        Literal["dmy", "mdy", "ymd"] | None, _file("--dates", None, "The order within dates.")
+    ] = None,
+    decimal: Annotated[
+        Literal["point", "comma"] | None, _file("--decimal", None, "The decimal mark.")
+    ] = None,
+    sheet: Annotated[str | None, _file("--sheet", "NAME", "The sheet of a workbook.")] = None,
+    encoding: Annotated[
+        str | None, _file("--encoding", "NAME", "A code page, such as cp1251.")
+    ] = None,
+    run: Annotated[int | None, _file("--run", "N", "Of a history. Default: the last.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit a model to a step test or any other trend, with confidence intervals."""
+    from loopwright.api.identify import identify, save_fit_report, save_model
+    from loopwright.api.projects import load_project
+    from loopwright.core.files import check_output
+    from loopwright.design.trends.trend import TrendOptions
+
+    for path in filter(None, (output, plot)):
+        check_output(path, file, validate)
+    if output and plot and output.resolve() == plot.resolve():
+        raise InputError(f"{plot}: -o and --plot name the same file. Give each its own.")
+    exists = output is not None and output.is_file() and output.stat().st_size > 0
+    found = identify(
+        file,
+        mv=mv or (),
+        pv=pv or (),
+        project=load_project(output) if output and exists else None,
+        options=TrendOptions(
+            time=time,
+            period=_seconds("--period", period),
+            time_unit=time_unit,
+            dates=dates,
+            decimal=decimal,
+            sheet=sheet,
+            encoding=encoding,
+            run=run,
+        ),
+        before=dict(map(_earlier_value, before or ())),
+        order=order,
+        integrating=integrating,
+        start=_seconds("--from", start),
+        end=_seconds("--to", end),
+        validate=validate,
+    )
+    if output:
+        save_model(found, output)
+    if plot:
+        save_fit_report(found, plot)
+    if as_json:
+        terminal.print_json(found.summary())
+    else:
+        _show(found, assumed=found.fit.trend.time_unit is None and not exists)
+    for warning in found.warnings:
+        terminal.warning(warning)
+    for path in filter(None, (output, plot)):
+        terminal.note(f"Wrote {path}")
+    if output:
+        terminal.note(f"Next: `loopwright design {shlex.quote(str(output))}`.")
+    elif not as_json:
+        terminal.note("Next: add -o PROJECT.toml to keep the model, or --plot fit.html to see it.")
+
+
+def _seconds(option: str, text: str | None) -> float | None:
+    try:
+        return None if text is None else parse_duration(text)
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
+
+
+def _earlier_value(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        return name.strip(), float(value if name else "")
+    except ValueError:
+        raise InputError(f"--before: write it as MV=VALUE, like heater=0, not '{text}'.") from None
+
+
+def _show(found: "Identification", *, assumed: bool) -> None:
+    from loopwright.design.identification.report import element_rows
+
+    terminal.show_table("Model, with 95% intervals", *element_rows(found))
+    check = found.validation.rmse if found.validation else {}
+    terminal.show_table(
+        "Fit",
+        ["PV", "at rest", "RMS error", *["on validation"] * bool(check)],
+        (
+            [pv, found.nominal[pv], error, *([check[pv]] if check else [])]
+            for pv, error in found.rmse.items()
+        ),
+    )
+    if assumed:
+        terminal.say("The file states no time unit, so seconds were assumed. See --time-unit.")
