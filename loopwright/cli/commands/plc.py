@@ -1,0 +1,78 @@
+"""`loopwright plc`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from loopwright.cli import terminal
+from loopwright.cli.options import AsJson, ProjectPath, SettingsPath
+from loopwright.core.errors import InputError
+
+if TYPE_CHECKING:
+    from loopwright.design.plc.gains import PlcTable
+
+
+def command(
+    project_path: ProjectPath,
+    settings_path: SettingsPath = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "-o", "--output", metavar="FILE.st", help="Write a function block in Structured Text."
+        ),
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option("--csv", metavar="FILE", help="Write the table as CSV.")
+    ] = None,
+    time_unit: Annotated[
+        Literal["s", "min", "h"] | None,
+        typer.Option("--time-unit", help="The unit of the table's times. Default: the project's."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Export PID settings for another PLC: a table of gains, or IEC 61131-3 Structured Text."""
+    from loopwright.api.plc import plc_program, plc_table
+    from loopwright.api.projects import load_project
+    from loopwright.core.files import check_output, write_text
+    from loopwright.core.settings_file import default_settings_path, load_settings
+
+    project = load_project(project_path)
+    settings = load_settings(project, settings_path)
+    for path in filter(None, (output, csv)):
+        check_output(path, project_path, settings_path or default_settings_path(project))
+    if output and csv and output.resolve() == csv.resolve():
+        raise InputError(f"{csv}: -o and --csv name the same file. Give each its own.")
+    table = plc_table(project, settings, time_unit)
+    texts = {output: plc_program(project, settings)} if output else {}
+    texts |= {csv: table.as_csv()} if csv else {}
+    for path, each in texts.items():
+        write_text(path, each)
+    if as_json:
+        terminal.print_json({**vars(table), "files": list(texts)})
+        return
+    _show(table)
+    for path in texts:
+        terminal.say(f"Wrote {path}")
+    if not output:
+        terminal.note("Next: add -o FILE.st for the whole controller as a function block.")
+
+
+def _show(table: "PlcTable") -> None:
+    unit = table.time_unit
+    terminal.show_table(
+        "Parallel form: kp + ki/s + kd s/(filter s + 1), on setpoint - PV",
+        ["MV", "PV", "kp", f"ki, 1/{unit}", f"kd, {unit}", f"filter, {unit}", "P wt", "D wt"],
+        ([x.mv, x.pv, x.kp, x.ki, x.kd, x.filter, x.p_weight, x.d_weight] for x in table.terms),
+    )
+    times = [f"Ti, {unit}", f"rep/{unit}", f"Td, {unit}"]
+    terminal.show_table(
+        "Standard form: Kc (1 + 1/(Ti s) + Td s/(Td s/N + 1))",
+        ["MV", "PV", "action", "Kc", "Kc, %/%", "band, %", *times, "N"],
+        (
+            [x.mv, x.pv, x.action, x.kc, x.kc_percent, x.band, x.ti, x.repeats, x.td, x.n]
+            for x in table.terms
+        ),
+    )
+    for note in table.notes:
+        terminal.say(note)
