@@ -1,7 +1,7 @@
 """The simulated plant on the wire, stepped by the clock in a thread of its own.
 
-The controller's scan k is due at `origin` + k periods. The plant moves half-way between two
-scans: it takes the outputs of scan k and shows the readings for scan k + 1. If both keep time,
+The controller's scan k is due at `origin` + k periods. The plant moves between two scans:
+it takes the outputs of scan k and shows the readings for scan k + 1. If both keep time,
 the loop is sample for sample the one that `simulate` runs.
 """
 
@@ -32,6 +32,8 @@ SLOWEST, FASTEST = 1e-3, 1e9
 _PIECE = 256
 _MAX_GAPS = 2000
 _LONGEST_SLEEP = 0.05
+_IN_STEP = (0.3, 0.55)
+"""Where in the period the plant moves on private links: early, if the outputs are already in."""
 
 
 def check_speed(speed: float) -> None:
@@ -95,6 +97,7 @@ class ServedPlant:
         self.origin = math.nan
         """When scan 0 was due, by `drivers.now`. It may be corrected while the plant runs."""
         self._samples = sample_at(scenario.duration, project) + 1 if scenario else math.inf
+        self._phases = _IN_STEP if private else (0.5,)
         self._started, self._closing = threading.Event(), threading.Event()
         self._thread: threading.Thread | None = None
         self._failure: Exception | None = None
@@ -199,13 +202,17 @@ class ServedPlant:
             link.publish()
             if changing:
                 link.misbehave(speed)
-        while (early := self.origin + (plant.sample + 0.5) * period - now()) > 0:
-            time.sleep(min(early, _LONGEST_SLEEP))
-            if self._closing.is_set():
-                return False
-        if early < -period:
+        for phase in self._phases:
+            while (early := self.origin + (plant.sample + phase) * period - now()) > 0:
+                time.sleep(min(early, _LONGEST_SLEEP))
+                if self._closing.is_set():
+                    return False
+            if all(link.complete for link in links):
+                break
+        lateness = now() - self.origin - (plant.sample + 0.5) * period
+        if lateness > period:
             time.sleep(0)  # The servers need their turn while the plant catches up.
         written = [link.collect() for link in links]
-        self.punctuality.count(-early, period, all(written))
+        self.punctuality.count(lateness, period, all(written))
         plant.actuate(row)
         return not self._closing.is_set()

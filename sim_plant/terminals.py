@@ -77,6 +77,12 @@ class Terminals:
         if not self._outputs.keys().isdisjoint(write.values):
             self._on_output(time)
 
+    @property
+    def complete(self) -> bool:
+        """Whether every MV has been written since the last sample."""
+        with self._lock:
+            return self._outputs.keys() <= self._arrived.keys()
+
     def collect(self) -> bool:
         """Take in what was written since the last sample. False if an MV's write is overdue."""
         with self._lock:

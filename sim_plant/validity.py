@@ -34,7 +34,7 @@ def agree(one: Outcome, other: Outcome, within: float = AGREEMENT) -> bool:
     """Whether two runs have the same verdicts, and each PV's ISE within this share."""
     if one.runaway or other.runaway:
         return bool(one.runaway and other.runaway)
-    if [each.passed for each in one.verdicts] != [each.passed for each in other.verdicts]:
+    if _verdicts(one) != _verdicts(other):
         return False
     scales = {name: pv.scale**2 for name, pv in other.trend.project.pv.items()}
     # A PV that hardly moves has an ISE that is all rounding.
@@ -42,6 +42,10 @@ def agree(one: Outcome, other: Outcome, within: float = AGREEMENT) -> bool:
     return all(
         abs(one.ise[n] - ise) <= within * ise + floor * scales[n] for n, ise in other.ise.items()
     )
+
+
+def _verdicts(outcome: Outcome) -> list[bool]:
+    return [outcome.runaway is None, *(each.passed for each in outcome.verdicts)]
 
 
 def share_on_time(kept: Punctuality, fresh: float = 1.0) -> float:
@@ -73,12 +77,16 @@ def doubt(
         return reason
     if agree(wire, ideal):
         return ""
-    if speed != 1 and link_faults(project, scenario):
-        return (
-            f"The run is invalid: it differs from `simulate`, and at speed {speed:g} a link fault "
-            "is not true to time, because timeouts and retries keep to the clock. "
-            "Use a --speed nearer to 1."
-        )
+    if link_faults(project, scenario):
+        # `simulate` knows nothing of retries, so only the verdicts can be compared.
+        if _verdicts(wire) == _verdicts(ideal):
+            return ""
+        if speed != 1:
+            return (
+                f"The run is invalid: its verdict is not that of `simulate`, and at speed {speed:g} "
+                "a link fault is not true to time, as timeouts and retries keep to the clock. "
+                "Use a --speed nearer to 1."
+            )
     if on_time == 1:
         return ""
     longest = max([kept.worst, *(length for _, length in kept.gaps)]) * project.period / speed

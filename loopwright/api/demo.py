@@ -17,7 +17,6 @@ from loopwright.core.errors import InputError
 from loopwright.core.project import Project
 from loopwright.core.settings import Settings
 from loopwright.core.settings_file import default_settings_path, load_settings
-from loopwright.core.site_options import SiteOptions
 from loopwright.sim_plant.scenario import Event, Scenario
 from loopwright.sim_plant.served import ServedPlant, check_speed
 from loopwright.sim_plant.step_study import response_time, round_up, stepped_setpoint
@@ -45,7 +44,6 @@ class Demo:
 
     plant: ServedPlant
     controller: Rehearsal
-    data: Path
 
 
 def plan_demo(
@@ -90,17 +88,18 @@ def start_demo(
         plant.start(plan.speed, at_first_write=True)
         controller = stack.enter_context(
             rehearse(
-                plant.project.replace(site=SiteOptions()),
+                plant.project,
                 plan.settings,
                 data=Path(data),
                 speed=plan.speed,
                 duration=scenario.duration * project.unit_seconds,
                 programme=programme_of(scenario, project),
                 http=http,
+                serve=True,
             )
         )
         plant.origin = controller.status().scan.origin
-        yield Demo(plant, controller, Path(data))
+        yield Demo(plant, controller)
 
 
 def _tour(project: Project) -> Scenario:

@@ -14,7 +14,6 @@ from loopwright.core.errors import DesignError, InputError, UnreachableError
 from loopwright.core.files import write_text
 from loopwright.core.project import Project
 from loopwright.core.settings import Settings
-from loopwright.core.site_options import SiteOptions
 from loopwright.core.units import format_duration
 from loopwright.drivers import now
 from loopwright.drivers.serving import LOOPBACK
@@ -174,7 +173,7 @@ class _Bench:
             served.start(speed, at_first_write=True, judge=judge)
             controller = stack.enter_context(
                 rehearse(
-                    served.project.replace(site=SiteOptions()),
+                    served.project,
                     self.settings,
                     data=Path(data),
                     speed=speed,
@@ -203,7 +202,7 @@ class _Bench:
 
 
 _DIFFERS = (
-    "This differs from `simulate`, and not by the bench's timing. Look at what only the wire has: "
+    "This differs from `simulate`. Look at what only the wire has: "
     "the tags' types and factors, relay cycles, timeouts and retries."
 )
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from loopwright.sim_plant.trial import Trial
 
 _EVENTS_SHOWN, _TAGS_SHOWN = 20, 200
-_QUIET_SECONDS = 0.5
+_QUIET_SECONDS = 1.0
 """Work that is done sooner than this shows no bar."""
 
 Bind = Annotated[

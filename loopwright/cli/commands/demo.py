@@ -32,8 +32,8 @@ def command(
         Path | None, typer.Option("--data", metavar="DIR", help="Keep the history in this folder.")
     ] = None,
     http: Annotated[
-        str, typer.Option("--http", metavar="HOST:PORT", help="The console's address.")
-    ] = "127.0.0.1:0",
+        str | None, typer.Option("--http", metavar="HOST:PORT", help="The console's address.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """See it work: design settings for an example, serve its plant over Modbus, and control it.
@@ -57,8 +57,6 @@ def command(
 
 
 def _introduce(plan: "DemoPlan", demo: "Demo") -> None:
-    from loopwright.cli.site import announce
-
     project, scenario = plan.project, plan.scenario
     where = ", ".join(
         f"{demo.plant.project.link[name].protocol} at {address}"
@@ -73,7 +71,6 @@ def _introduce(plan: "DemoPlan", demo: "Demo") -> None:
     )
     for event in scenario.timeline:
         terminal.note(f"{event.at:>10.6g} {project.time_unit}  {event.describe()}")
-    announce(demo.controller.status().services, demo.data)
 
 
 def _watch(demo: "Demo", as_json: bool) -> "RunResult":
