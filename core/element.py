@@ -15,8 +15,9 @@ MAX_ORDER = 20
 
 
 def _trimmed(coefficients: ArrayLike) -> Floats:
-    trimmed = np.trim_zeros(np.asarray(coefficients, dtype=float), "f")
-    return trimmed if trimmed.size else np.zeros(1)
+    array = np.asarray(coefficients, dtype=float)
+    nonzero = array.nonzero()[0]
+    return array[nonzero[0] :] if nonzero.size else np.zeros(1)
 
 
 def _product(time_constants: tuple[float, ...]) -> Floats:
