@@ -1,0 +1,1 @@
+"""The northbound OPC UA and Modbus servers, which show the controller as a PLC."""

@@ -1,0 +1,144 @@
+"""Between a tag server and the supervisor: the status goes out, and writes come in as commands."""
+
+import math
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from loopwright.core.command import Command
+from loopwright.core.control.modes import Mode
+from loopwright.core.errors import InputError, LoopwrightError
+from loopwright.core.project import Project
+from loopwright.core.schema import parse
+from loopwright.core.signals import Link
+from loopwright.drivers import ClientWrite, Role, ServerOptions, Tag, open_server, plan_link
+from loopwright.runtime.site.scada.points import Point, read_points
+
+if TYPE_CHECKING:
+    from loopwright.runtime.supervision.supervisor import Supervisor
+
+INTERVAL = 0.25
+"""Seconds between updates of the tags."""
+_ROOT = "Loopwright"
+"""The folder that an OPC UA client finds the tags in."""
+
+Admit = Callable[[ClientWrite], tuple[str, Mapping[str, float]]]
+"""Gives who is writing and the values that they mean, or raises `PermissionError`."""
+
+
+@dataclass(frozen=True)
+class Served:
+    """What one protocol makes of the points."""
+
+    place: str
+    """Its table in the project file."""
+    link: Link
+    keys: Mapping[Point, Mapping[str, Any]]
+    write: bool
+
+    def tags(self) -> Iterator[Tag]:
+        """A tag for each point."""
+        for point, keys in self.keys.items():
+            yield Tag(
+                point.name,
+                Role.COMMAND if self.write and point.field.command else Role.STATUS,
+                keys,
+                description=point.field.meaning + (f" [{point.unit}]" if point.unit else ""),
+                folder=(point.group, point.member) if point.member else (point.group,),
+            )
+
+
+class Gateway:
+    """One northbound server. It listens from when it is made; until `attach`, nothing is good."""
+
+    def __init__(
+        self, project: Project, served: Served, options: ServerOptions, admit: Admit
+    ) -> None:
+        self._points = {point.name: point for point in served.keys}
+        self._commands = {name for name, point in self._points.items() if point.field.command}
+        self._admit = admit
+        self._supervisor: Supervisor | None = None
+        self._published: dict[str, float] = {}
+        self._closing = threading.Event()
+        self._thread: threading.Thread | None = None
+        try:
+            plan = plan_link(_ROOT, served.link, served.tags(), source=project.source)
+            self._server = open_server(plan, replace(options, on_write=self._on_write))
+        except InputError as error:
+            raise InputError(str(error).replace(f"link.{_ROOT}", served.place)) from None
+        self.address = self._server.address
+        self._publish({})
+
+    def attach(self, supervisor: "Supervisor") -> None:
+        """Start publishing, and taking commands."""
+        self._supervisor = supervisor
+        self._thread = threading.Thread(
+            target=self._run, args=[supervisor], name="northbound", daemon=True
+        )
+        self._thread.start()
+
+    def close(self) -> None:
+        """Stop serving."""
+        self._closing.set()
+        if self._thread is not None:
+            self._thread.join()
+        self._server.close()
+
+    def _run(self, supervisor: "Supervisor") -> None:
+        failing = False
+        while not self._closing.is_set():
+            try:
+                self._publish(read_points(supervisor.status()))
+                failing = False
+            except Exception as error:
+                if not failing:
+                    text = f"The tags at {self.address} cannot be updated: {error!r}."
+                    supervisor.note("server", f"{text} Control goes on.")
+                    failing = True
+                    self._publish({})  # Old values must not pass for live ones.
+            self._closing.wait(INTERVAL)
+
+    def _publish(self, known: Mapping[str, float]) -> None:
+        """Set what has changed, and every tag that a client may have written over."""
+        values = {
+            name: known.get(name, math.nan if point.field.kind == "number" else 0.0)
+            for name, point in self._points.items()
+        }
+        old, always = self._published, self._commands
+        self._server.set({k: x for k, x in values.items() if k in always or old.get(k) != x})
+        self._published = values
+
+    def _on_write(self, write: ClientWrite) -> None:
+        who, values = self._admit(write)
+        if self._supervisor is None:
+            raise PermissionError("the controller has not started yet")
+        command, acknowledge = _command_of((self._points[name], x) for name, x in values.items())
+        try:
+            if any(vars(command).values()):
+                self._supervisor.submit(command, who=who)
+            if acknowledge:
+                self._supervisor.acknowledge(None, who=who)
+        except LoopwrightError as error:
+            raise InputError(str(error)) from None
+
+
+def _command_of(writes: Iterable[tuple[Point, float]]) -> tuple[Command, bool]:
+    """The one command that a request's writes make, and whether they acknowledge the alarms."""
+    keys: dict[str, Any] = {}
+    for point, value in writes:
+        key = point.field.name
+        if point.field.kind == "flag":
+            if value not in (0, 1):
+                raise InputError(f"{point.name}: write 0 or 1, not {value:g}.")
+            keys[key] = bool(value)
+        else:
+            keys.setdefault(key, {})[point.member] = _mode(value) if key == "mode" else value
+    acknowledge = keys.pop("acknowledge", False)
+    return parse(Command, keys, "command"), acknowledge
+
+
+def _mode(number: float) -> str:
+    if number not in tuple(Mode):
+        raise InputError(f"there is no mode {number:g}.")
+    return Mode(int(number)).word

@@ -1,0 +1,55 @@
+"""All of a run's servers: opened before control starts, and closed after it has ended."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from loopwright.core.project import Project
+from loopwright.runtime.site.scada.gateway import Gateway
+from loopwright.runtime.site.scada.modbus import modbus_gateway
+from loopwright.runtime.site.scada.opcua import opcua_gateway
+from loopwright.runtime.site.tokens import keep_tokens
+from loopwright.runtime.site.web.server import Judge, WebServer
+
+if TYPE_CHECKING:
+    from loopwright.runtime.supervision.supervisor import Supervisor
+
+
+class Site:
+    """Making one takes every port and reads every certificate, or raises `InputError`.
+
+    If `private`, as in a simulation, no address of the project file is opened: the servers take
+    free loopback ports, so that no SCADA system mistakes the simulation for the plant.
+    """
+
+    def __init__(
+        self, project: Project, folder: Path, judge: Judge, *, http: str | None, private: bool
+    ) -> None:
+        self._servers: dict[str, WebServer | Gateway] = {}
+        with ExitStack() as opened:
+
+            def keep(name: str, server: WebServer | Gateway) -> None:
+                opened.callback(server.close)
+                self._servers[name] = server
+
+            tokens = keep_tokens(folder)
+            keep("console", WebServer(project, tokens, judge, http=http, private=private))
+            if project.site.modbus is not None:
+                keep("modbus", modbus_gateway(project, project.site.modbus, private=private))
+            if (opcua := project.site.opcua) is not None:
+                keep("opcua", opcua_gateway(project, opcua, folder, tokens, private=private))
+            self._opened = opened.pop_all()
+
+    @property
+    def addresses(self) -> dict[str, str]:
+        """Where each server is, by its name: "console", and "modbus" and "opcua" if they are on."""
+        return {name: server.address for name, server in self._servers.items()}
+
+    def attach(self, supervisor: "Supervisor") -> None:
+        """Start serving a controller. It returns at once."""
+        for server in self._servers.values():
+            server.attach(supervisor)
+
+    def close(self) -> None:
+        """Stop serving, and let go of every port."""
+        self._opened.close()

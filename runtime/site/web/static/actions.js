@@ -1,0 +1,78 @@
+// What an operator can do. Every change is confirmed before it is sent.
+
+import { post } from "./client.js";
+import { connection } from "./connection.js";
+import { ask, toast } from "./dialog.js";
+import { el } from "./dom.js";
+import { amount, withUnit } from "./format.js";
+import { mayOperate } from "./signin.js";
+
+const WHAT_A_MODE_DOES = {
+  auto: "The controller moves it from where it stands.",
+  manual: "It stays where it is until you move it.",
+  track: "It follows its tracked reading.",
+  safe: "It goes to its safe value.",
+};
+
+async function command(title, body, verb, order) {
+  if (!(await mayOperate())) return false;
+  const done = await ask({ title, body, verb, action: () => post("api/command", order) });
+  if (done) toast("Done.");
+  return done;
+}
+
+const fromTo = (from, to) => el("p.change", el("span.quiet", from), " → ", el("strong", to));
+
+function valueChange(signal, from, to) {
+  const shown = Number(amount(to, signal)) === to ? amount(to, signal) : String(to);
+  return fromTo(amount(from, signal), withUnit(shown, signal.unit));
+}
+
+export function changeSetpoint(pv, value) {
+  const change = valueChange(pv, connection.status.pv[pv.name].target, value);
+  const rate = `${withUnit(pv.setpoint_rate, pv.unit)} per ${connection.project.time_unit}`;
+  const body = [change, pv.setpoint_rate && el("p", `It ramps there at ${rate}.`)];
+  return command(`Change the setpoint of ${pv.name}?`, body, "Confirm", {
+    setpoint: { [pv.name]: value },
+  });
+}
+
+export function changeOutput(mv, value) {
+  const change = valueChange(mv, connection.status.mv[mv.name].value, value);
+  return command(`Change the output of ${mv.name}?`, change, "Confirm", {
+    output: { [mv.name]: value },
+  });
+}
+
+export function changeMode(mv, mode) {
+  const now = connection.status.mv[mv.name];
+  const others = now.group.filter((name) => name !== mv.name);
+  const together = others.length > 0 && (mode === "auto" || now.mode === "auto");
+  const safe = typeof mv.safe === "number" ? withUnit(amount(mv.safe, mv), mv.unit) : null;
+  const body = [
+    fromTo(now.mode, mode),
+    el("p", mode === "safe" && safe ? `It goes to ${safe}.` : WHAT_A_MODE_DOES[mode]),
+    together && el("p.caution", `The loop is unstable in part, so this also moves: ${others.join(", ")}.`),
+  ];
+  return command(`Put ${mv.name} in ${mode}?`, body, "Confirm", { mode: { [mv.name]: mode } });
+}
+
+export function resetInterlock({ name, trips }) {
+  const body = el("p", `${trips.join(", ")} may then leave the safe mode.`);
+  return command(`Reset the interlock “${name}”?`, body, "Confirm", { reset: [name] });
+}
+
+export function undoRetuning() {
+  const body = el("p", "The settings that were in force before take over, without a bump.");
+  return command("Undo the last retuning?", body, "Confirm", { undo: true });
+}
+
+/** By name, so that an alarm that comes while the dialog is open is not silenced unseen. */
+export function acknowledge(alarms) {
+  const shown = alarms.slice(0, 5).map((alarm) => el("li", alarm.text));
+  const more = alarms.length > shown.length && el("li", `and ${alarms.length - shown.length} more`);
+  const title = `Acknowledge ${alarms.length > 1 ? `${alarms.length} alarms` : "this alarm"}?`;
+  return command(title, el("ul", shown, more), "Confirm", {
+    acknowledge: alarms.map((alarm) => alarm.name),
+  });
+}

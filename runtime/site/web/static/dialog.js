@@ -1,0 +1,48 @@
+// Modal questions, and the brief note that follows an answer.
+
+import { Refusal } from "./client.js";
+import { button, el } from "./dom.js";
+
+const UNSURE = "The controller did not answer. It may or may not have acted: check before you retry.";
+let fading;
+
+export function toast(text) {
+  const node = document.getElementById("toast");
+  node.textContent = text;
+  clearTimeout(fading);
+  fading = setTimeout(() => node.replaceChildren(), 4000);
+}
+
+export const explain = (error) => (error instanceof Refusal ? error.message : UNSURE);
+
+/**
+ * Ask, and on a yes await `action`. A refusal is shown in the dialog, which then stays open.
+ * Focus starts on Cancel, so that a key held down confirms nothing. Gives whether it was done.
+ */
+export function ask({ title, body, verb, action }) {
+  const problem = el("p.problem", { role: "alert" });
+  const yes = el("button.primary", { type: "submit" }, verb);
+  const no = button("Cancel", () => dialog.close(), { autofocus: true });
+  const onsubmit = async (event) => {
+    event.preventDefault();
+    yes.disabled = no.disabled = true;
+    try {
+      await action();
+      dialog.close("done");
+    } catch (error) {
+      problem.textContent = explain(error);
+      yes.disabled = no.disabled = false;
+      (dialog.querySelector("input") ?? no).focus();
+    }
+  };
+  const form = el("form", { onsubmit }, el("h2", title), body, problem, el("div.tools", no, yes));
+  const dialog = el("dialog", { "aria-label": title }, form);
+  document.body.append(dialog);
+  dialog.showModal();
+  return new Promise((resolve) =>
+    dialog.addEventListener("close", () => {
+      dialog.remove();
+      resolve(dialog.returnValue === "done");
+    }),
+  );
+}

@@ -1,0 +1,99 @@
+// Trends of some loops on one stretch of time, which follows the present until it is moved.
+
+import { button, el, panel, setText } from "../dom.js";
+import { dateAndTime, duration } from "../format.js";
+import { Channels } from "./channels.js";
+import { Chart } from "./chart.js";
+import { panesOf } from "./panes.js";
+
+const SPANS = [60, 300, 1800, 4 * 3600, 86400, 7 * 86400];
+const [SHORTEST, LONGEST] = [0.02, 10 * 365 * 86400];
+
+/** Kept from view to view. `end` is null while the trend follows the present. */
+const stretch = { span: null, end: null };
+
+export function trends(view, project, loops) {
+  const columns = loops.map((loop) => panesOf(project, loop));
+  const channels = new Channels(columns.flat().flatMap((pane) => pane.lines));
+  const charts = columns.map((panes) => panes.map((pane) => new Chart(pane, ([from, to]) => show(to - from, to))));
+  const grid = el("div.charts", charts.map((column) => el("div.column", column.map((chart) => chart.element))));
+  const end = () => stretch.end ?? view.status.utc;
+  const range = () => [end() - stretch.span, end()];
+  const controls = toolbar(show, end);
+  let [loadedAt, drawnAt, loading, dragging] = [-Infinity, -Infinity, false, false];
+
+  function draw() {
+    if (dragging || !view.status || !grid.clientWidth) return;
+    drawnAt = performance.now();
+    const pointsOf = (line) => line.points?.() ?? channels.points(line, stretch.end === null);
+    for (const chart of charts.flat()) chart.draw(range(), pointsOf).catch(() => {}); // The next status tries again.
+  }
+
+  async function load() {
+    loading = true;
+    try {
+      await channels.load(range());
+      loadedAt = performance.now();
+      draw();
+    } catch {
+      loadedAt = -Infinity; // Live points are still drawn, and the next status tries again.
+    }
+    loading = false;
+  }
+
+  function show(span, until) {
+    stretch.span = Math.min(Math.max(span, SHORTEST), LONGEST);
+    stretch.end = until === null || until >= view.status.utc ? null : Math.max(until, 0);
+    dragging = false;
+    controls.update();
+    load();
+  }
+
+  view.follow((status) => {
+    stretch.span ??= SPANS.find((span) => span >= status.performance.window / status.scan.speed / 2) ?? SPANS.at(-1);
+    controls.update();
+    channels.add(status);
+    if (document.hidden) return;
+    const old = stretch.end === null ? Math.max(stretch.span * 5, 4000) : Infinity;
+    if (!loading && performance.now() - loadedAt >= old) load();
+    else if (performance.now() - drawnAt > 900) draw();
+  });
+
+  const leaving = new AbortController();
+  grid.addEventListener("pointerdown", () => (dragging = true), { capture: true });
+  for (const name of ["pointerup", "pointercancel"]) {
+    addEventListener(name, () => setTimeout(() => (dragging = false)), { signal: leaving.signal });
+  }
+  grid.addEventListener("dblclick", () => show(stretch.span, null));
+  const watchers = [new ResizeObserver(draw), new MutationObserver(draw)];
+  watchers[0].observe(grid);
+  watchers[1].observe(document.documentElement, { attributeFilter: ["data-theme"] });
+  view.onClose(() => {
+    leaving.abort();
+    watchers.forEach((watcher) => watcher.disconnect());
+    charts.flat().forEach((chart) => chart.close());
+  });
+  const made = panel("Trends", controls.elements, grid);
+  made.classList.add("trends");
+  return made;
+}
+
+function toolbar(show, end) {
+  const spans = SPANS.map((span) => button(duration(span), () => show(span, stretch.end)));
+  const live = button("Live", () => show(stretch.span, null));
+  const held = el("span.flag.notice");
+  const zoom = (factor) => () =>
+    show(stretch.span * factor, stretch.end && stretch.end + (stretch.span * (factor - 1)) / 2);
+  const move = (direction) => () => show(stretch.span, end() + (direction * stretch.span) / 2);
+  const tool = (sign, label, action) => button(sign, action, { "aria-label": label, title: label });
+  const moves = [tool("‹", "Earlier", move(-1)), tool("−", "Zoom out", zoom(2)), tool("+", "Zoom in", zoom(0.5)), tool("›", "Later", move(1))];
+  return {
+    elements: [held, el("div.segments", spans), el("div.segments", moves), live],
+    update() {
+      spans.forEach((each, k) => each.setAttribute("aria-pressed", SPANS[k] === stretch.span));
+      live.setAttribute("aria-pressed", stretch.end === null);
+      held.hidden = stretch.end === null;
+      if (!held.hidden) setText(held, `history to ${dateAndTime(stretch.end)}`);
+    },
+  };
+}
