@@ -77,12 +77,13 @@ class Recorder:
         speed: float = 1.0,
         wall: Callable[[], float] = time.time,
     ) -> None:
-        self._speed, self._wall = speed, wall
+        self._period, self._speed, self._wall = project.period, speed, wall
         self._path = history_path(folder, simulated=simulated)
         self._read_back = [j for j, mv in enumerate(project.mv.values()) if mv.readback]
-        self._board = AlarmBoard(self._log)
+        self._events: list[Event] = []
+        self._board = AlarmBoard(self._events.append)
         self._meter = Meter(project, settings, self._board)
-        self._watch = Watch(self._board, self._log, project, self._meter.window)
+        self._watch = Watch(self._board, self._events.append, project, self._meter.window)
         self._pending: deque[Retuned | Checkpoint] = deque()
         self._origin: float | None = None
         self._time, self._next_scan, self._missed, self._closed = 0.0, 0, 0, False
@@ -99,14 +100,14 @@ class Recorder:
     def journal(self, entry: Entry) -> None:
         """Take in an entry of the scan's journal, no later than the record of its scan."""
         if isinstance(entry, Refused):
-            self.note("refused", entry.reason, who=entry.who)
+            self._attribute(entry, "refused", entry.reason)
             return
         self._writer.put(entry)
         if isinstance(entry, Commanded):
-            self.note("command", describe(entry.command), who=entry.who)
+            self._attribute(entry, "command", describe(entry.command))
             return
         if isinstance(entry, Retuned):
-            self.note("settings", _describe_settings(entry.settings), who=entry.who)
+            self._attribute(entry, "settings", _describe_settings(entry.settings))
         self._pending.append(entry)
 
     def add(self, records: Records) -> None:
@@ -121,10 +122,12 @@ class Recorder:
             self._watch.update(records, utc)
             self._measure(records, utc)
         self._check_history()
+        self._log_events()
 
     def note(self, kind: str, text: str, *, who: str = "", name: str = "") -> None:
         """Add to the event log, as in `note("stop", "The run ended: Ctrl-C.")`."""
-        self._log(Event(*self._moment(), kind, text, name, who))
+        self._events.append(Event(*self._moment(), kind, text, name, who))
+        self._log_events()
 
     def alarm(self, source: str, kind: str, active: bool, text: str = "") -> None:
         """Raise or clear an alarm that the records do not show, such as ("scan", "dead")."""
@@ -158,11 +161,21 @@ class Recorder:
 
     def close(self) -> None:
         """Write what is waiting, if the disk allows it, and stop."""
+        self._log_events()
         self._writer.close()
         self._closed = True
 
-    def _log(self, event: Event) -> None:
-        self._writer.put(event)
+    def _attribute(self, entry: Commanded | Retuned | Refused, kind: str, text: str) -> None:
+        """Log what someone asked for, at the time of the scan for which it took effect."""
+        ahead = entry.scan - max(self._next_scan - 1, 0)
+        seconds = self._time + ahead * self._period
+        self._events.append(Event(seconds, self._wall(), kind, text, who=entry.who))
+
+    def _log_events(self) -> None:
+        """A batch is searched for one kind of event at a time, but the log is in order."""
+        for event in sorted(self._events, key=lambda event: event.time):
+            self._writer.put(event)
+        self._events.clear()
 
     def _moment(self) -> Moment:
         running = 0.0 if self._origin is None else (now() - self._origin) * self._speed

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TextIO
 
 from loopwright.core.errors import InputError
-from loopwright.core.files import replacing
+from loopwright.core.files import check_output, replacing
 from loopwright.core.project import Project
 from loopwright.core.settings import Settings
 from loopwright.core.settings_file import default_settings_path
@@ -25,6 +25,7 @@ Time = float | str | datetime
 names a zone."""
 
 _PARQUET = (".parquet", ".pq")
+_OTHER_FORMATS = (".toml", ".sqlite", ".sqlite-wal", ".sqlite-shm", ".xlsx", ".xls", ".json")
 
 
 @dataclass(frozen=True)
@@ -163,14 +164,9 @@ def _text_output(to: str | Path | TextIO) -> Iterator[TextIO]:
 def _check_output(
     file: Path, project: Project, history: History, settings: Settings | None = None
 ) -> None:
-    inputs = [project.path, default_settings_path(project), history.path]
-    inputs += [Path(settings.source)] if settings else []
-    is_input = file.resolve() in [path.resolve() for path in inputs if path]
-    if is_input or file.suffix.lower() in (".toml", ".sqlite", ".sqlite-wal", ".sqlite-shm"):
-        raise InputError(f"{file}: this would replace an input. Name another file, as in out.csv.")
-    if file.is_dir():
-        raise InputError(f"{file}: this is a folder. Name a file, as in {file / 'out.csv'}.")
-    if file.suffix.lower() in (".xlsx", ".xls", ".json"):
+    other = Path(settings.source) if settings else None
+    check_output(file, project.path, default_settings_path(project), other, history.path)
+    if file.suffix.lower() in _OTHER_FORMATS:
         raise InputError(f"{file}: this format is not written. Name a .csv file.")
 
 

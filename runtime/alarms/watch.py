@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -102,6 +101,7 @@ class _Readings:
             lambda k, x: f"{names[k]} has stood at {x:.6g} for {format_duration(after[k] or 0)}.",
             # A repeat shows one period after the value first came.
             [(time or 0) - project.period for time in after],
+            off_delay=0,
         )
         self._last = np.full(len(names), np.nan)
 
@@ -177,10 +177,10 @@ class _Overruns:
         self._allowed = _OVERRUN_SHARE * self._span / period
         self._counts: deque[tuple[float, int]] = deque([(0.0, 0)])
 
-    def update(self, record: Any, utc: float) -> None:
-        time, total, counts = float(record["time"]), int(record["overruns"]), self._counts
+    def update(self, records: Records, utc: float) -> None:
+        time, total, counts = float(records["time"][-1]), int(records["overruns"][-1]), self._counts
         if total != counts[-1][1]:
-            counts.append((time, total))
+            counts.append((float(records["time"][np.argmax(records["overruns"])]), total))
         while len(counts) > 1 and counts[1][0] <= time - self._span:
             counts.popleft()
         missed = total - counts[0][1]
@@ -210,4 +210,4 @@ class Watch:
         self._readings.update(records, utc)
         self._trips.update(records["time"], utc, records["latched"])
         self._outputs.update(records, utc)
-        self._overruns.update(records[-1], float(utc[-1]))
+        self._overruns.update(records, float(utc[-1]))

@@ -155,6 +155,8 @@ class Replayer:
     def _carry_out(self, change: journal.Change) -> None:
         if isinstance(change, Retuned):
             self._recorded_law = Controller(self.project, change.settings)
+            if self._other is None:
+                self._next_scan = -1  # The checkpoint that follows has all that comes until then.
         elif isinstance(change, Checkpoint):
             self._restore(change)
         else:

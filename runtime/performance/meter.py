@@ -31,7 +31,7 @@ class PvPerformance:
     predicted_ise_window: float
     predicted_ise_since_setpoint: float
     ratio: float
-    """Real over predicted ISE, for the last setpoint change that was large enough to judge."""
+    """Real ISE, less the noise, over predicted ISE, for the last judged setpoint change."""
     behind_model: bool
     oscillating: bool
     oscillation_period: float

@@ -1,8 +1,9 @@
 """Sustained oscillation of the control error.
 
-The error is cut into half cycles where it crosses a band around zero. A half cycle counts if it
-is as long as the last one of its sign, encloses nearly as much area, and is full like a wave, not
-thin like a spike of noise. Noise does not keep that up for long, nor does a fading response.
+The error is cut into half cycles where it crosses a band around zero, wider than its noise. A half
+cycle counts if it is as long as the last one of its sign, encloses nearly as much area, and is full
+like a wave, not thin like a spike of noise. Noise does not keep that up for long, nor does a fading
+response.
 """
 
 from typing import Any
@@ -16,6 +17,11 @@ from loopwright.core.element import Floats
 _BAND = 0.02
 """Of the PV's scale."""
 
+_NOISE_BAND = 1.2
+"""Of the mean size of the error's second difference: 2.4 standard deviations of white noise."""
+
+_NOISE_SCANS = 50
+
 _HALF_CYCLES = 6
 _LENGTH_TOLERANCE = 0.2
 _LEAST_AREA = 0.75
@@ -28,6 +34,9 @@ _SHORTEST = 3
 _WAVE = np.dtype(
     [
         ("band", "f8"),
+        ("roughness", "f8"),  # the mean size of the second difference
+        ("error", "f8"),  # in the scan before
+        ("slope", "f8"),
         ("side", "i8"),  # +1 or -1, and 0 before the first crossing
         ("streak", "i8"),  # half cycles in a row that counted
         ("scans", "f8", 3),  # of the present half cycle and of the two before it
@@ -57,7 +66,11 @@ def _follow(waves: Any, errors: Any, moved: Any) -> None:
     for k in range(len(errors)):
         for i in range(len(waves)):
             wave, error = waves[i], errors[k, i]
-            if abs(error) > wave.band and error * wave.side <= 0:
+            slope = error - wave.error
+            # The tiny term keeps it from decaying into the slow, subnormal numbers.
+            wave.roughness += (abs(slope - wave.slope) + 1e-100 - wave.roughness) / _NOISE_SCANS
+            wave.error, wave.slope = error, slope
+            if abs(error) > max(wave.band, _NOISE_BAND * wave.roughness) and error * wave.side <= 0:
                 _end_half_cycle(wave)
                 wave.side = 1 if error > 0 else -1
             wave.scans[0] += 1

@@ -2,11 +2,12 @@
 
 A loop shows what its plant is like only when it is asked to move. So a trial opens when a setpoint
 changes or a PV comes under control, for all the PVs that interact with it, and closes one window
-after the last such change. During a trial a PV is behind if
+after the last such change. During a trial a PV is behind once, for a tenth of the window,
 
-    real ISE > ratio x (predicted ISE + 2 x noise + 5% of the largest predicted ISE among them)
+    real ISE > ratio x (predicted ISE + 2 x the ISE of the noise)
 
-The last term, taken in scaled units, spares a PV that the model expects hardly to move.
+The predicted ISE counts as at least a tenth of the largest among those PVs, in scaled units. That
+spares a PV which the model expects hardly to move.
 """
 
 import math
@@ -21,11 +22,13 @@ from loopwright.core.project import Project
 _NOISE_ALLOWANCE = 2.0
 """Feedback adds to the noise that it is fed."""
 
-_NEIGHBOUR_SHARE = 0.05
+_NEIGHBOUR_SHARE = 0.1
 _LEAST_EXCITATION = 0.01
 """Predicted error, in scales and as a root mean square over the window, that is worth judging."""
 
-_LEAST_SCANS = 30
+_PERSISTENCE = 0.1
+"""Of the window. A plant that is only quicker than its model is worse at first, then better."""
+
 _HYSTERESIS = 0.9
 
 
@@ -43,12 +46,13 @@ class Verdict:
         count = len(project.pv)
         self.behind = np.zeros(count, bool)
         self.ratio = np.full(count, np.nan)
-        """Real over predicted ISE in the latest trial that was judged."""
+        """Real ISE, less the noise, over predicted ISE, in the latest trial that was judged."""
         self._window, self._period = window, project.period
         self._limit = project.performance.behind_ratio
         self._scales, self._cluster = project.pv_scales, _interacting(project)
         self._sums = np.zeros((4, count))
         self._closes = np.full(count, -np.inf)
+        self._fine_at = np.zeros(count)
         self._resting_until = -math.inf
         self._background = np.zeros((2, count))
         self._residual = np.zeros(count)
@@ -72,7 +76,8 @@ class Verdict:
         self._controlled = controlled[-1]
         asked = self._largest_nearby(((moved & controlled) | taken_up).any(axis=0)) > 0
         if time >= self._resting_until:
-            self._sums[:, asked & (time > self._closes)] = 0
+            opened = asked & (time > self._closes)
+            self._sums[:, opened], self._fine_at[opened] = 0, time
             self._closes[asked] = time + self._window
         on_trial = time <= self._closes
 
@@ -87,19 +92,21 @@ class Verdict:
         # Slow noise and everyday loads are learned between trials.
         learned = kept * self._background + [(residual**2).sum(axis=0), scans]
         self._background = np.where(on_trial, self._background, learned)
-        self._judge(on_trial)
+        self._judge(time, on_trial)
 
-    def _judge(self, on_trial: NDArray[np.bool_]) -> None:
+    def _judge(self, time: float, on_trial: NDArray[np.bool_]) -> None:
         real, predicted, jitter, scans = self._sums
         usual = self._background[0] / np.maximum(self._background[1], 1)
-        noise = _NOISE_ALLOWANCE * np.maximum(jitter, usual * scans)
-        least = _LEAST_EXCITATION**2 * self._window / self._period
-        excited = self._largest_nearby(predicted > np.maximum(noise, least)) > 0
-        judged = on_trial & excited & (scans >= min(_LEAST_SCANS, self._window / self._period / 4))
-        allowed = predicted + noise + _NEIGHBOUR_SHARE * self._largest_nearby(predicted)
+        noise = np.maximum(jitter, usual * scans)
+        least = np.maximum(2 * noise, _LEAST_EXCITATION**2 * self._window / self._period)
+        judged = on_trial & (self._largest_nearby(predicted > least) > 0) & (scans > 0)
+        floor = _NEIGHBOUR_SHARE * self._largest_nearby(predicted)
+        expected = np.maximum(predicted, floor)
         limit = np.where(self.behind, _HYSTERESIS * self._limit, self._limit)
-        self.behind = judged & (real > limit * allowed)
-        np.divide(real, predicted, out=self.ratio, where=judged & (predicted > 0))
+        over = judged & (real > limit * (expected + _NOISE_ALLOWANCE * noise))
+        self._fine_at[~over] = time
+        self.behind = over & (time - self._fine_at >= _PERSISTENCE * self._window)
+        np.divide(np.maximum(real - noise, floor), expected, out=self.ratio, where=judged)
 
     def _largest_nearby(self, values: Floats | NDArray[np.bool_]) -> Floats:
         largest = np.zeros(self._cluster.max() + 1)
