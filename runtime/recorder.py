@@ -20,7 +20,20 @@ from loopwright.runtime.history.events import Event
 from loopwright.runtime.history.layout import Rows, values_of
 from loopwright.runtime.history.writer import HistoryWriter
 from loopwright.runtime.performance.meter import Meter, Performance
-from loopwright.runtime.record import Checkpoint, Commanded, Entry, Records, Refused, Retuned
+from loopwright.runtime.record import (
+    Checkpoint,
+    Commanded,
+    Entry,
+    Records,
+    Refused,
+    Retuned,
+    record_type,
+)
+
+_MEASURE_EVERY = 2.0
+"""Clock seconds, unless someone asks sooner. Few records cost the meter as much as many."""
+
+_LARGE_BATCH = 2**18
 
 _STALLED_AFTER = 10.0
 """Clock seconds without a write, while records wait, after which the disk counts as hung."""
@@ -85,6 +98,9 @@ class Recorder:
         self._meter = Meter(project, settings, self._board)
         self._watch = Watch(self._board, self._events.append, project, self._meter.window)
         self._pending: deque[Retuned | Checkpoint] = deque()
+        self._record_type = record_type(project)
+        self._unmeasured: list[tuple[bytes, Floats]] = []
+        self._measure_at = 0.0
         self._origin: float | None = None
         self._time, self._next_scan, self._missed, self._closed = 0.0, 0, 0, False
         self._seen_written = self._seen_lost = self._seen_aside = 0
@@ -120,7 +136,9 @@ class Recorder:
             scan, seconds, elapsed = (records[name].copy() for name in ("scan", "time", "elapsed"))
             self._writer.put(Rows(scan, seconds, utc, elapsed, values_of(records, self._read_back)))
             self._watch.update(records, utc)
-            self._measure(records, utc)
+            self._unmeasured.append((records.tobytes(), utc))
+        if now() >= self._measure_at or records.nbytes > _LARGE_BATCH:
+            self._measure()
         self._check_history()
         self._log_events()
 
@@ -146,10 +164,12 @@ class Recorder:
 
     def alarms(self) -> tuple[Alarm, ...]:
         """Those that are active or not yet acknowledged, the most urgent first."""
+        self._measure()
         return tuple(self._board.standing())
 
     def performance(self) -> Performance:
         """The figures up to the last record."""
+        self._measure()
         return self._meter.figures()
 
     def status(self) -> HistoryStatus:
@@ -161,6 +181,7 @@ class Recorder:
 
     def close(self) -> None:
         """Write what is waiting, if the disk allows it, and stop."""
+        self._measure()
         self._log_events()
         self._writer.close()
         self._closed = True
@@ -187,8 +208,14 @@ class Recorder:
             self._origin = now() - seconds[-1] / self._speed
         return self._wall() - now() + self._origin + seconds / self._speed
 
-    def _measure(self, records: Records, utc: Floats) -> None:
+    def _measure(self) -> None:
         """Give the meter the records, and each retuning and checkpoint in its place among them."""
+        self._measure_at = now() + _MEASURE_EVERY
+        if not self._unmeasured:
+            return
+        records = np.frombuffer(b"".join([data for data, _ in self._unmeasured]), self._record_type)
+        utc = np.concatenate([utc for _, utc in self._unmeasured])
+        self._unmeasured.clear()
         done = 0
         while self._pending and self._pending[0].scan <= records["scan"][-1]:
             entry = self._pending.popleft()

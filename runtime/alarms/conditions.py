@@ -26,6 +26,7 @@ class Conditions:
 
     def __init__(self, count: int, on_delay: ArrayLike, off_delay: ArrayLike) -> None:
         self.active = np.zeros(count, bool)
+        self._idle = True
         self._on = _Timers(count, on_delay)
         self._off = _Timers(count, off_delay)
 
@@ -34,10 +35,13 @@ class Conditions:
 
         Where neither is true, as within a deadband, a condition stays as it is.
         """
+        if self._idle and not np.count_nonzero(cause):
+            return []
         live = np.flatnonzero(self.active | cause.any(axis=0))
+        self._idle = not live.size
         on = self._on.expired(time, cause, live)
         off = self._off.expired(time, cured, live)
-        if not live.size:
+        if self._idle:
             return []
         before = self.active[live]
         decided = _last_true(on | off)

@@ -154,18 +154,22 @@ class _Outputs:
 
     def update(self, records: Records, utc: Floats) -> None:
         time, mode, value = records["time"], records["mode"], records["value"]
-        before = np.vstack([self._mode, mode[:-1]])
-        for row, j in np.argwhere((mode != before) & (before >= 0)).tolist():
-            old, new = (Mode(modes[row, j]).word for modes in (before, mode))
-            text = f"{self._names[j]} went from {old} to {new}."
-            self._log(Event(float(time[row]), float(utc[row]), "mode", text, self._names[j]))
-        self._mode = mode[-1].copy()
+        if np.count_nonzero(mode != self._mode):
+            self._log_modes(time, utc, mode)
         self._safe.update(time, utc, (mode == SAFE) & (records["wanted"] != SAFE))
         self._saturated.update(time, utc, self._at_limit(value) & (mode == AUTO), values=value)
         if self._read_back:
             off = np.where(records["taken"], records["readback"] - value, 0.0)
             size = np.abs(off)
             self._following.update(time, utc, size > self._tolerance, size <= self._tolerance, off)
+
+    def _log_modes(self, time: Floats, utc: Floats, mode: Records) -> None:
+        before = np.vstack([self._mode, mode[:-1]])
+        for row, j in np.argwhere((mode != before) & (before >= 0)).tolist():
+            old, new = (Mode(modes[row, j]).word for modes in (before, mode))
+            text = f"{self._names[j]} went from {old} to {new}."
+            self._log(Event(float(time[row]), float(utc[row]), "mode", text, self._names[j]))
+        self._mode = mode[-1].copy()
 
 
 class _Overruns:

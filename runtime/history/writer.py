@@ -15,7 +15,7 @@ from loopwright.runtime.record import Checkpoint, Retuned
 
 BACKLOG_BYTES = 32 * 2**20
 
-_WRITE_EVERY = 0.4
+_WRITE_EVERY = 0.5
 """Seconds. With the supervisor's own batching, a kill loses less than one."""
 
 _WRITE_BYTES = 2**20

@@ -26,7 +26,7 @@ _HALF_CYCLES = 6
 _LENGTH_TOLERANCE = 0.2
 _LEAST_AREA = 0.75
 _LEAST_FULLNESS = 0.45
-"""Mean over peak: 0.64 for a sine, 0.5 for a triangle."""
+"""Mean over peak: 0.64 for a sine, 0.5 for a triangle. The noise is taken off the peak."""
 
 _SHORTEST = 3
 """Scans in a half cycle. White noise is too often regular below this."""
@@ -42,6 +42,7 @@ _WAVE = np.dtype(
         ("scans", "f8", 3),  # of the present half cycle and of the two before it
         ("area", "f8", 3),
         ("peak", "f8", 3),
+        ("found", "?"),
     ],
     align=True,
 )
@@ -50,13 +51,18 @@ _WAVE = np.dtype(
 @compiled
 def _end_half_cycle(wave: Any) -> None:
     scans, area = wave.scans, wave.area
+    height = max(wave.peak[0] - wave.roughness, wave.roughness)
     counts = (
         scans[0] >= _SHORTEST
         and abs(scans[0] - scans[2]) <= max(_LENGTH_TOLERANCE * scans[2], 1)
         and _LEAST_AREA * area[2] <= area[0] <= 4 * area[2]
-        and area[0] >= _LEAST_FULLNESS * wave.peak[0] * scans[0]
+        and area[0] >= _LEAST_FULLNESS * height * scans[0]
     )
-    wave.streak = wave.streak + 1 if counts else 0
+    if counts:
+        wave.streak = min(wave.streak + 1, _HALF_CYCLES)
+    else:  # Once found, it takes as many odd half cycles to lose it.
+        wave.streak = wave.streak - 1 if wave.found else 0
+    wave.found = wave.streak >= (1 if wave.found else _HALF_CYCLES)
     for past in (scans, area, wave.peak):
         past[2], past[1], past[0] = past[1], past[0], 0.0
 
@@ -74,10 +80,10 @@ def _follow(waves: Any, errors: Any, moved: Any) -> None:
                 _end_half_cycle(wave)
                 wave.side = 1 if error > 0 else -1
             wave.scans[0] += 1
-            wave.area[0] += abs(error)
+            wave.area[0] += error * wave.side
             wave.peak[0] = max(wave.peak[0], abs(error))
             if moved[k, i] or wave.scans[0] > 2 * (wave.scans[1] + wave.scans[2]):
-                wave.streak = 0
+                wave.streak, wave.found = 0, False
 
 
 class Oscillation:
@@ -96,7 +102,7 @@ class Oscillation:
     @property
     def found(self) -> NDArray[np.bool_]:
         """Which PVs oscillate."""
-        return np.asarray(self._waves["streak"] >= _HALF_CYCLES)
+        return self._waves["found"].copy()
 
     @property
     def periods(self) -> Floats:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from loopwright.core.element import Floats
 from loopwright.core.project import Project
 
-BUCKETS = 50
+BUCKETS = 20
 """The window slides in steps of this part of itself."""
 
 _WITHOUT_A_MODEL = 600.0

@@ -19,7 +19,7 @@ def test_figures_are_the_sums_that_they_claim_to_be(tmp_path):
         rig.ask(setpoint={"y": 1.5})
         rig.run(130)
         rig.run(3, y=np.nan)
-        rig.ask(setpoint={"y": -1.5})
+        rig.ask(setpoint={"y": -3.0})
         for size in (1, 16, 50):
             rig.run(size)
         figures, records = rig.recorder.performance(), rig.records
