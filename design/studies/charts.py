@@ -1,7 +1,7 @@
 """The comparison's charts. A design has the same colour in all of them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -21,6 +21,7 @@ MOST_CHARTED = 6
 """Signals in each direction of a grid of charts."""
 
 _LEGEND = {"orientation": "h", "yref": "container", "y": 1, "yanchor": "top", "x": 0}
+_LOG = {"type": "log", "tickformat": ".4~g"}
 _DASHES = ("solid", "dash", "dot")
 
 
@@ -53,8 +54,8 @@ def trade_off(designs: Sequence[Candidate]) -> Any:
                 marker={"color": COLOURS[k % len(COLOURS)], "size": 13, "symbol": k % 5},
             )
             figure.add_trace(point, 1, column)
-    figure.update_xaxes(type="log", minorloglabels="complete")
-    figure.update_yaxes(type="log", minorloglabels="complete")
+    figure.update_xaxes(**_LOG)
+    figure.update_yaxes(**_LOG)
     figure.update_xaxes(title_text="Ms", col=1)
     figure.update_xaxes(title_text="Effort", col=2)
     figure.update_yaxes(title_text="Total ISE", col=1)
@@ -112,16 +113,15 @@ def singular_value_charts(project: Project, designs: Sequence[Candidate]) -> Any
     top = min(math.pi / project.sample_time, 300 * speed)
     frequencies = np.geomspace(min(speed, top) / 50, top, 500)
     titles = "Sensitivity, σ(S)", "Complementary, σ(T)", "Additive margin, 1/σ(CS)"
-    shapes: tuple[Callable[[Floats], Floats], ...] = (np.abs, np.abs, np.reciprocal)
     figure = make_subplots(1, 3, subplot_titles=titles, horizontal_spacing=0.06)
     for k, design in enumerate(designs):
         if design.evaluation.stable:
             loops = [loop for loop in loops_of(project, design.settings) if loop.plant.model.pvs]
             values = np.max([singular_values(loop, frequencies) for loop in loops], axis=0)
-            for n, shape in enumerate(shapes):
-                curve = shape(np.maximum(values[:, n], 1e-12))
+            values[:, 2] = 1 / np.maximum(values[:, 2], 1e-12)
+            for n, curve in enumerate(values.T):
                 figure.add_trace(_line(designs, k, frequencies, curve, first=not n), 1, n + 1)
     figure.update_xaxes(type="log", title_text=f"rad/{project.time_unit}", dtick=1)
-    figure.update_yaxes(type="log", minorloglabels="complete", exponentformat="power", col=3)
+    figure.update_yaxes(**_LOG, dtick="D2", col=3)
     figure.update_annotations(font_size=14)
     return figure.update_layout(height=430, legend=_LEGEND, margin={"t": 80, "r": 10})

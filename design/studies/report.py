@@ -97,7 +97,8 @@ def _origins(comparison: Comparison) -> Iterator[Html]:
     for design in comparison.designs:
         origin = design.settings.origin
         options = [f"{key} = {toml_value(x)}" for key, x in origin.options.items() if x is not None]
-        rows.append([design.name, "; ".join(options), " ".join(origin.notes)])
+        if origin.method:
+            rows.append([design.name, "; ".join(options), " ".join(origin.notes)])
     yield table(["Design", "Options", "Notes"], rows)
     if comparison.declined:
         yield heading("Methods that do not apply")

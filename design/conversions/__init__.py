@@ -1,0 +1,1 @@
+"""Models and settings to and from the objects of other libraries."""
