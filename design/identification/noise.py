@@ -113,14 +113,15 @@ def estimate_noise(bands: Bands) -> Noise:
 
 def _likeliest(left: Floats, power: Floats, freedom: Floats) -> Floats:
     """Whittle's estimate of the weights, by reweighted least squares with none below zero."""
-    expected, weights = np.convolve(power / freedom, np.ones(3) / 3, "same") * freedom, None
+    expected = np.convolve(power / freedom, np.ones(3) / 3, "same") * freedom
     for _ in range(25):
         trust = np.sqrt(freedom) / expected
         columns = (left * trust).T
         size = np.linalg.norm(columns, axis=0)
         found = nnls(columns / size, power * trust, maxiter=5000)[0] / size
-        weights = found if weights is None else (weights + found) / 2
-        expected = weights @ left
+        if np.allclose(found @ left, expected, rtol=0.02, atol=0):
+            break
+        expected = np.sqrt(expected * (found @ left))
     return np.asarray(found)
 
 

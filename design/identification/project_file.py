@@ -83,7 +83,7 @@ def _needs_setpoint(found: Identification, project: Project, name: str) -> bool:
     return "nominal" in pv.model_fields_set or not low <= found.nominal[name] <= high
 
 
-def _put(table: Any, key: str, value: float) -> None:
+def _put(table: Any, key: str, value: Any) -> None:
     """Set a key. A new one goes after the last key, ahead of the next table's comments."""
     if key in table or not isinstance(table, tomlkit.items.Table) or not table.value.body:
         table[key] = value
@@ -118,7 +118,8 @@ def _overwrite(row: Any, mv: str, table: Mapping[str, Any], *, doubtful: bool) -
     if not isinstance(old, tomlkit.items.InlineTable):
         for key in set(old) - set(table):
             del old[key]
-        old.update(table)
+        for key, value in table.items():
+            _put(old, key, value)
         return
     new = tomlkit.value(toml_value(table))
     comment, space = old.trivia.comment.removesuffix(_DOUBT).rstrip(), old.trivia.comment_ws
@@ -135,7 +136,7 @@ def _with_elements(found: Identification, text: str, pairs: list[tuple[str, str]
         row = document.get("model", {}).get(pv)
         header = re.search(rf"^\s*\[\s*model\s*\.\s*[\"']?{re.escape(pv)}[\"']?\s*[].]", text, re.M)
         if header or isinstance(row, tomlkit.items.InlineTable):
-            row[mv] = tomlkit.value(toml_value(found.estimates[pv, mv].element.as_table()))
+            _put(row, mv, tomlkit.value(toml_value(found.estimates[pv, mv].element.as_table())))
         else:
             plain.append((pv, mv))
     text, lines = tomlkit.dumps(document), "\n".join([*_model_lines(found, plain), ""])

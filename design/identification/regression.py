@@ -165,8 +165,8 @@ def linearise(problem: Problem, fit: Fit) -> tuple[Floats, Floats]:
     return rows, problem.values - np.array([fit.level, *fit.gains.values()]) @ rows[:linear]
 
 
-def refine(problem: Problem, shapes: Shapes) -> Fit:
-    """The nearest least-squares fit to these shapes."""
+def refine(problem: Problem, shapes: Shapes, *, rough: bool = False) -> Fit:
+    """The nearest least-squares fit to these shapes; if `rough`, just near enough to rank it."""
     fit, damping = solve(problem, shapes), 1e-4
     for _ in range(_MAX_STEPS if shapes else 0):
         gram, slope = _normal_equations(problem, fit)
@@ -177,7 +177,8 @@ def refine(problem: Problem, shapes: Shapes) -> Fit:
             break
         gained, fit, damping = fit.sse - trial.sse, trial, max(damping / 10, 1e-9)
         # The intervals' ends lie about four variances up, so a fiftieth of one is nothing.
-        if gained < 0.02 * (fit.sse / len(problem.time) + problem.floor):
+        negligible = 0.02 * (fit.sse / len(problem.time) + problem.floor)
+        if gained < max(negligible, 0.01 * fit.sse * rough):
             break
     return fit
 

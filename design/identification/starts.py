@@ -82,7 +82,8 @@ def best_on_grid(problem: Problem, others: Shapes, mv: int, kind: Kind) -> list[
 
 def best_of(problem: Problem, starts: Iterable[Shapes]) -> Fit:
     """The best fit that any of these starts leads to."""
-    return min((refine(problem, shapes) for shapes in starts), key=lambda fit: fit.sse)
+    fits = (refine(problem, shapes, rough=True) for shapes in starts)
+    return refine(problem, min(fits, key=lambda fit: fit.sse).shapes)
 
 
 def first_order_fit(problem: Problem, given: Shapes) -> Fit:

@@ -16,6 +16,9 @@ from loopwright.core.units import format_duration
 from loopwright.design.plc.recovery import Recovery
 from loopwright.design.plc.spelling import comment, factor, real, stems
 
+_OVERFLOW = 1e38
+"""Some compilers take no literal that is too large for a REAL."""
+
 
 def _indented(lines: Iterable[str]) -> list[str]:
     return [f"    {line}" for line in lines]
@@ -30,6 +33,10 @@ def _if(*branches: tuple[str, Sequence[str]], otherwise: Sequence[str] = ()) -> 
 
 def _any(conditions: Iterable[str]) -> str:
     return " OR ".join(dict.fromkeys(conditions)) or "FALSE"
+
+
+def _is_number(name: str) -> str:
+    return f"ABS({name}) <= {real(LARGEST)}"  # False for NaN
 
 
 def _less(name: str, value: float) -> str:
@@ -94,13 +101,25 @@ class _Block:
             ]
         return ["VAR", *_indented(lines + self.recovery.declarations()), "END_VAR"]
 
+    def _target(self, i: int) -> str:
+        limits, port = self.project.pv[self.project.pvs[i]].setpoint_limits, f"sp_{self.inputs[i]}"
+        return f"LIMIT({real(limits[0])}, {port}, {real(limits[1])})" if limits else port
+
     def start(self) -> list[str]:
         lines = []
         for i in self.controlled:
-            nominal = real(self.state.inputs[i]["nominal"])
-            lines += [f"value{i} := {nominal};", f"setpoint{i} := sp_{self.inputs[i]};"]
+            pv = self.state.inputs[i]
+            lines += [
+                f"value{i} := {real(pv['nominal'])};",
+                f"setpoint{i} := {real(pv['target'])};",
+                *_if((_is_number(f"sp_{self.inputs[i]}"), [f"setpoint{i} := {self._target(i)};"])),
+            ]
         for j, x in enumerate(self.mvs):
-            lines += [f"mv_{x} := man_{x};", f"manual{j} := man_{x};"]
+            lines += [
+                f"mv_{x} := {real(self.state.outputs[j]['nominal'])};",
+                *_if((_is_number(f"man_{x}"), [f"mv_{x} := man_{x};"])),
+                f"manual{j} := mv_{x};",
+            ]
         return [
             *_if(("NOT started", [*lines, "started := TRUE;"])),
             "asked := resume AND NOT resumed;",
@@ -116,15 +135,13 @@ class _Block:
         if kept:
             blend = f"value{i} := {real(kept)} * value{i} + {real(1 - kept)} * pv_{x};"
             taken = _if((f"good{i}", [blend]), otherwise=taken)
-        target = f"sp_{x}"
-        if limits := self.project.pv[self.project.pvs[i]].setpoint_limits:
-            target = f"LIMIT({real(limits[0])}, {target}, {real(limits[1])})"
+        target = self._target(i)
         if ramp < math.inf:
             target = f"LIMIT(setpoint{i} - {real(ramp)}, {target}, setpoint{i} + {real(ramp)})"
         return [
             *_if((good, [*taken, f"good{i} := TRUE;"]), otherwise=[f"good{i} := FALSE;"]),
             f"feedback{i} := {_less(f'value{i}', pv['nominal'])};",
-            *_if((f"ABS(sp_{x}) <= {real(LARGEST)}", [f"setpoint{i} := {target};"])),
+            *_if((_is_number(f"sp_{x}"), [f"setpoint{i} := {target};"])),
         ]
 
     def latch(self, k: int) -> list[str]:
@@ -206,17 +223,16 @@ class _Block:
         lines = ["shortfall := 0.0;"]
         if self.project.mv[self.project.mvs[j]].readback:
             band = f"back_{x} - {real(mv['tolerance'])}, {out}, back_{x} + {real(mv['tolerance'])}"
-            known = f"ABS(back_{x}) <= {real(LARGEST)}"
-            lines += _if((known, [f"shortfall := LIMIT({band}) - {out};"]))
+            lines += _if((_is_number(f"back_{x}"), [f"shortfall := LIMIT({band}) - {out};"]))
         going = [f"bias{j} := bias{j} + increment{j};", f"demand{j} := demand{j} + bias{j};"]
         bumpless = [
             f"bias{j} := {out} - demand{j};",
             f"increment{j} := 0.0;",
             f"demand{j} := {out};",
         ]
-        overflow = f"active AND NOT (ABS(demand{j} + bias{j}) <= {real(LARGEST**2)})"
+        overflow = f"active AND NOT (ABS(demand{j} + bias{j}) <= {real(_OVERFLOW)})"
         safe = [] if math.isnan(mv["safe"]) else [f"{out} := {real(mv['safe'])};"]
-        by_hand = f"set_{x} AND NOT wanted{j} AND ABS(man_{x}) <= {real(LARGEST)}"
+        by_hand = f"set_{x} AND NOT wanted{j} AND {_is_number(f'man_{x}')}"
         inside = f"{out} >= {low} AND {out} <= {high}"
         moves = [
             f"reach := {real(min(mv[key], 4 * LARGEST))};" for key in ("max_move", "entry_move")

@@ -35,9 +35,10 @@ def read_trend(
     data = itertools.chain(head[layout.skipped :], rows)
     asked = [x if layout.find(x, source) else x.partition("=")[2] or x for x in columns]
     found = [layout.find(each, source) for each in asked]
-    if not all(each and each.has_values for each in found) and (
-        form := find_long_form(layout, asked)
-    ):
+    named = all(
+        x and (x.has_values or not y.isdecimal()) for x, y in zip(found, asked, strict=True)
+    )
+    if not named and (form := find_long_form(layout, asked)):
         return _read_long(data, layout, form, columns, options, source)
     chosen = [layout.require(each, source) for each in asked]
     names = list(map(_name, columns, asked, chosen))

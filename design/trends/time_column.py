@@ -117,7 +117,7 @@ def find_clocks(
 
 def _guess(free: Sequence[Column], source: str) -> list[Clock]:
     """Without a telling name, the time is a column that keeps rising and is not a row number."""
-    rising = [each for each in free if _runs_one_way(each, 0.9)]
+    rising = [each for each in free if _runs_one_way(each, 0.3)]
     counters = [each for each in rising if (_steps(each) == 1).all()]
     headed = any(each.name for each in free) or any(each.titles for each in free)
     times = [each for each in rising if each not in counters] or [
