@@ -80,7 +80,8 @@ def _series(
         series["setpoint"] = time, trend.setpoint[name]
     if baseline:
         series["simple-pid"] = baseline.trend.time, baseline.trend[name]
-    return series | {main: (time, trend[name])}
+    own = {main: (time, trend[name])}
+    return own | series if is_mv else series | own  # The smoother line goes on top.
 
 
 def _extremes(values: Floats) -> Any:

@@ -3,20 +3,19 @@
 import functools
 import runpy
 import traceback
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
+from scipy.integrate import odeint
 
 from loopwright.core.element import Floats
 from loopwright.core.errors import InputError, suggest
 from loopwright.core.project import Project
 from loopwright.sim_plant.scenario import PythonPlant, Scenario
 
-_TOLERANCE = 1e-10
+_LSODA = {"tfirst": True, "rtol": 1e-10, "atol": 1e-10, "mxstep": 20_000, "full_output": True}
 
 
 class Equations:
@@ -41,21 +40,13 @@ class Equations:
     def advance(self, mvs: Floats, time: float) -> None:
         """Hold the MVs for this long. If the equations blow up, the states become NaN."""
         span = [self._time, self._time + time]
-        with self._users_code(), warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", ODEintWarning)
+        with self._users_code(), np.errstate(all="ignore"):
             try:
-                self._states = odeint(
-                    self._derivatives,
-                    self._states,
-                    span,
-                    args=(mvs,),
-                    tfirst=True,
-                    rtol=_TOLERANCE,
-                    atol=_TOLERANCE,
-                    mxstep=20_000,
-                )[-1]
-            except (ODEintWarning, OverflowError):
-                self._states = np.full(len(self._states), np.nan)
+                states, account = odeint(self._derivatives, self._states, span, (mvs,), **_LSODA)
+                solved = account["message"] == "Integration successful."
+            except OverflowError:
+                solved = False
+        self._states = states[-1] if solved else np.full(len(self._states), np.nan)
         self._time += time
 
     def show(self, values: Floats) -> None:

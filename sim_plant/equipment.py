@@ -118,8 +118,9 @@ def measure(equipment: Equipment) -> bool:
         ramp = sensor.max_ramp * clock.sample_time
         sensor.setpoint = min(max(sensor.target, sensor.setpoint - ramp), sensor.setpoint + ramp)
         bounded = bounded and abs(sensor.truth - sensor.nominal) <= sensor.bound
-        reading = sensor.truth + sensor.bias + sensor.drifted
-        sensor.drifted = sensor.drifted + sensor.drift * clock.sample_time if sensor.drift else 0.0
+        drifted = sensor.drifted if sensor.drift else 0.0
+        reading = sensor.truth + sensor.bias + drifted
+        sensor.drifted = drifted + sensor.drift * clock.sample_time
         if sensor.noise:
             reading += sensor.noise * _gaussian(sensor.stream, clock.sample)
         if sensor.resolution:

@@ -31,6 +31,7 @@ def _section(trial: Trial) -> Iterator[Html]:
     if outcome.verdicts and not trial.invalid:
         failed = [k for k, verdict in enumerate(outcome.verdicts) if not verdict.passed]
         yield table(*verdicts_table(trial), alerts=failed)
+    yield paragraph("The integrals of each PV's squared and absolute error, over the whole run:")
     yield table(*figures_table(trial))
     if len(project.signals) > MAX_PANELS:
         yield paragraph(f"{MAX_PANELS} of the {len(project.signals)} signals are drawn.")

@@ -114,6 +114,14 @@ class Fault(Table):
     lasts: Lapse | None = None
     size: Annotated[Number, BeforeValidator(_in_time_unit)] | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _only_a_delay_is_a_time(cls, data: Any) -> Any:
+        timed = isinstance(data, Mapping) and isinstance(data.get("size"), str)
+        if timed and data.get("kind") != "delay":
+            raise ValueError("write size as a number without quotes; only a delay's has a unit.")
+        return data
+
 
 class Event(Command):
     """A command to the controller, a change in the plant, or both."""

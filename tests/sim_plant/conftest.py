@@ -1,0 +1,1 @@
+from peers import mbpoll  # noqa: F401
