@@ -151,6 +151,8 @@ class ImcSettings(Settings):
     """The time constant with which an MV leaves its manual value for Q's, on going to auto."""
     takeover: Floats | None = None
     """MV x MV: what each MV adds, through that same lag, per unit by which another falls short."""
+    mv_lags: tuple[float, ...] | None = None
+    """The lag with which the plant follows each MV, by which the MV catches up after a limit."""
 
     def _fitted(self, project: Project, factor: float) -> Self:
         pvs = self._positions(self.model.pvs, project.pvs, "PV")
@@ -168,6 +170,7 @@ class ImcSettings(Settings):
             delays=tuple(self.delays[i] for i in pvs),
             transfer_time=self.transfer_time * factor,
             takeover=None if self.takeover is None else self.takeover[mvs][:, mvs],
+            mv_lags=self.mv_lags and tuple(self.mv_lags[j] * factor for j in mvs),
         )
 
 

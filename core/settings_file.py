@@ -120,6 +120,7 @@ class _ImcFile(_File):
     mvs: _Names
     transfer_time: Positive
     takeover: Matrix | None = None
+    mv_lags: tuple[NonNegative, ...] | None = None
     model: dict[str, dict[str, Element]] = {}
     state_space: StateSpace | None = None
     q: _Filter
@@ -161,6 +162,8 @@ def _read_imc(tables: Mapping[str, Any], source: str) -> Settings:
     a = as_array(file.q.a, (states, states), f"{source}: q.a", "state by state")
     if np.abs(np.linalg.eigvals(a)).max(initial=0) >= 1:
         raise InputError(f"{source}: q.a: the imc law needs a stable Q. Design it again.")
+    if file.mv_lags is not None and len(file.mv_lags) != mvs:
+        raise InputError(f"{source}: mv_lags: must have one number per MV.")
     takeover = None
     if file.takeover is not None:
         takeover = as_array(file.takeover, (mvs, mvs), f"{source}: takeover", "MV by MV")
@@ -174,6 +177,7 @@ def _read_imc(tables: Mapping[str, Any], source: str) -> Settings:
         delays=file.q.delays,
         transfer_time=file.transfer_time,
         takeover=takeover,
+        mv_lags=file.mv_lags,
         **file.shared(source),
     )
 
@@ -215,6 +219,7 @@ def _imc_tables(settings: ImcSettings) -> dict[str, Any]:
         "mvs": list(settings.model.mvs),
         "transfer_time": float(settings.transfer_time),
         **({} if settings.takeover is None else {"takeover": settings.takeover.tolist()}),
+        **({} if settings.mv_lags is None else {"mv_lags": list(map(float, settings.mv_lags))}),
         **settings.model.as_tables(),
         "q": {"delays": [int(delay) for delay in settings.delays], **q},
     }

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from loopwright.core.control import layout
+from loopwright.core.control.imc_assembly import limit_parts, prepare_inputs, prepare_outputs
 from loopwright.core.control.layout import State
 from loopwright.core.control.network import Records
 from loopwright.core.control.wiring import wire
@@ -34,14 +35,6 @@ def filter_part(settings: ImcSettings) -> SampledPart:
     return SampledPart(
         settings.a, settings.b, settings.c, settings.d, range(pvs), range(mvs), settings.delays
     )
-
-
-def _takeover_part(settings: ImcSettings) -> SampledPart:
-    """From the MVs' shortfalls to their reliefs, on the inputs and outputs after those of Q."""
-    pvs, mvs = settings.model.shape
-    d = np.zeros((mvs, mvs)) if settings.takeover is None else settings.takeover
-    a, b, c = np.zeros((0, 0)), np.zeros((0, mvs)), np.zeros((mvs, 0))
-    return SampledPart(a, b, c, d, range(pvs, pvs + mvs), range(mvs, 2 * mvs), [0] * mvs)
 
 
 def observer_part(settings: StateFeedbackSettings, sample_time: float) -> SampledPart:
@@ -77,7 +70,9 @@ def assemble(project: Project, settings: Settings | None, groups: Sequence[Seque
     elif isinstance(settings, ImcSettings):
         head |= {"law": layout.IMC, "fading": math.exp(-period / settings.transfer_time)}
         model = wire(sample(settings.model, period), pvs, mvs)
-        dynamics = wire([filter_part(settings), _takeover_part(settings)], 2 * mvs, pvs + mvs)
+        dynamics = wire(
+            [filter_part(settings), *limit_parts(settings)], 3 * mvs + pvs, pvs + 2 * mvs
+        )
         needs.update(influences(filter_part(settings)))
     elif isinstance(settings, StateFeedbackSettings):
         head["law"] = layout.STATE_FEEDBACK
@@ -94,10 +89,13 @@ def assemble(project: Project, settings: Settings | None, groups: Sequence[Seque
     terms = _records(
         layout.TERM, (_term(outputs[mv], inputs[pv], t, period) for (mv, pv), t in gains.items())
     )
-    output_records = _outputs(project, inputs)
+    input_records, output_records = _inputs(project), _outputs(project, inputs)
     output_records["tracking"] = _tracking(project, terms)
     if isinstance(settings, StateFeedbackSettings):
         output_records["tracking"] = _observer_tracking(settings, period)
+    elif isinstance(settings, ImcSettings):
+        prepare_outputs(output_records, settings, period)
+        prepare_inputs(input_records, output_records, settings)
     for group in groups:
         members = [outputs[mv] for mv in group]
         output_records["group"][members] = min(members)
@@ -108,7 +106,7 @@ def assemble(project: Project, settings: Settings | None, groups: Sequence[Seque
     trips = [(k, outputs[mv]) for k, each in enumerate(project.interlocks) for mv in each.trips]
     return State(
         head=_records(layout.HEAD, [head]),
-        inputs=_inputs(project),
+        inputs=input_records,
         outputs=output_records,
         interlocks=_interlocks(project, inputs),
         trips=np.array(trips, layout.TIE),

@@ -16,7 +16,7 @@ from loopwright.core.errors import InputError
 from loopwright.core.project import Project
 from loopwright.core.settings import Settings
 
-_FROM_SETTINGS = ("group", "tracking", "recovers")
+_FROM_SETTINGS = ("group", "tracking", "recovers", "block", "smoothing", "catch_up")
 
 
 class Controller:
@@ -72,7 +72,9 @@ class Controller:
                     "Put them all in auto or all in manual first."
                 )
         own = {name: self.outputs[name].copy() for name in _FROM_SETTINGS}
+        reach = self.inputs["reach_low"].copy(), self.inputs["reach_high"].copy()
         self.inputs[:], self.outputs[:] = old.inputs, old.outputs
+        self.inputs["reach_low"], self.inputs["reach_high"] = reach
         self.state.interlocks[:] = old.state.interlocks
         for name, values in own.items():
             self.outputs[name] = values

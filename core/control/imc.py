@@ -1,26 +1,41 @@
 """The `imc` law: MV = Q (setpoint - (PV - model x applied MV)).
 
-The model is fed what was applied, so nothing winds up: with a true model, Q sees only the
-setpoint and the disturbance, whatever the limits do. The law has no integral, and no bias.
+The model is fed what was applied, so with a true model Q sees only the setpoint and the
+disturbance, whatever the MVs do. The law has no integral, and no bias. Four things are added for
+when an MV cannot follow Q. All are driven by Q's signals alone, so none closes a loop through
+the plant, and none acts while every MV follows.
 
-Transfer: an MV that goes to auto blends from its value into Q's, so it stays between the two.
-A fading offset would not do: it would preserve the kick of a setpoint step with the wrong sign.
+- Giving way. If Q would bring an MV to rest beyond a limit, Q is asked for what can be reached.
+  Otherwise it would hold the state of a plant that is far away, and take long to let go of it.
+  Of the MVs that interact, the one with the most excess decides.
+- Takeover. Q moves the MVs together, so one in manual would leave an offset in every PV. The
+  others make up its shortfall, through a lag. Spare MVs do the same for one at its limit.
+- Catching up. What a limit or a rate cut off a move is owed to the plant. The MV repays it, so
+  that the PV rejoins its path at the loop's speed rather than at the plant's own.
+- Transfer. An MV that goes to auto blends from its value into the law's. A fading offset would
+  not do: it would preserve the kick of a setpoint step with the wrong sign.
 
-Takeover: Q moves the MVs together, so one in manual or at a limit would leave an offset in every
-PV. The others make up its shortfall. The shortfall is measured against Q's own output, never
-against what was added to it, so this is feedforward and closes no new loop.
+The network `state.dynamics` has these inputs and outputs, in this order:
 
-`state.dynamics` has the errors and then the shortfalls as inputs, and Q's outputs and then the
-takeovers as outputs.
+    inputs:   error (per PV), shortfall in manual (per MV), excess (per MV)
+    outputs:  Q (per MV), relief (per MV), Q at rest (per MV), retreat (per PV)
 """
+
+from typing import Any
 
 from loopwright.core.control.compiler import compiled
 from loopwright.core.control.layout import State
 from loopwright.core.control.modes import AUTO
 from loopwright.core.control.network import advance, output, put, settle
 
-_FADED = 1e-200
-"""Anything smaller is dropped before it becomes subnormal, and slow to compute with."""
+_LEAN = 1e-8
+"""The share of its span by which an MV is aimed past a limit, so that it comes to rest on it."""
+
+
+@compiled
+def _faded(value: float, kept: float) -> float:
+    """What is left of a value. It is dropped before it is subnormal, and slow to compute with."""
+    return value * kept if abs(value) > 1e-200 else 0.0
 
 
 @compiled
@@ -31,6 +46,36 @@ def _feed_model(state: State, settling: bool) -> None:
 
 
 @compiled
+def _find_excess(state: State) -> None:
+    """Give the network the excess of each block's worst MV, if all of the block is in auto."""
+    outputs, mvs = state.outputs, len(state.outputs)
+    for j in range(mvs):
+        mv, first = outputs[j], outputs[outputs[j].block]
+        resting = mv.nominal + output(state.dynamics, 2 * mvs + j)
+        lean = _LEAN * (mv.high - mv.low)
+        mv.excess = resting - min(max(resting, mv.low - lean), mv.high + lean)
+        if mv.block == j:
+            first.worst = j
+        if mv.mode != AUTO:
+            first.worst = -1
+        elif first.worst >= 0:
+            worst = outputs[first.worst]
+            if abs(mv.excess) * (worst.high - worst.low) > abs(worst.excess) * (mv.high - mv.low):
+                first.worst = j
+    for j in range(mvs):
+        excess = outputs[j].excess if outputs[outputs[j].block].worst == j else 0.0
+        put(state.dynamics, state.head[0].pvs + mvs + j, excess)
+
+
+@compiled
+def _error(pv: Any) -> float:
+    """What the MVs must do to the PV, or as much of that as they could all do together."""
+    lean = _LEAN * (pv.reach_high - pv.reach_low)
+    error: float = pv.setpoint - pv.nominal - pv.disturbance
+    return min(max(error, float(pv.reach_low - lean)), float(pv.reach_high + lean))
+
+
+@compiled
 def _feed_filter(state: State) -> None:
     head = state.head[0]
     for i in range(head.pvs):
@@ -38,7 +83,19 @@ def _feed_filter(state: State) -> None:
         # Against a frozen reading, the model's every move would pass for a disturbance.
         if pv.good or head.settling:
             pv.disturbance = pv.feedback - output(state.model, i)
-        put(state.dynamics, i, pv.setpoint - pv.nominal - pv.disturbance)
+        put(state.dynamics, i, _error(pv))
+    _find_excess(state)
+    for i in range(head.pvs):
+        retreat = output(state.dynamics, 3 * len(state.outputs) + i)
+        put(state.dynamics, i, _error(state.inputs[i]) - retreat)
+
+
+@compiled
+def _is_idle(state: State) -> bool:
+    idle = True
+    for j in range(len(state.outputs)):
+        idle = idle and state.outputs[j].mode != AUTO
+    return idle
 
 
 @compiled
@@ -49,30 +106,36 @@ def demand(state: State) -> None:
         _feed_model(state, head.settling)
         settle(state.model)
     _feed_filter(state)
-    if head.settling:
+    was_idle, head.idle = head.idle, _is_idle(state)
+    # What Q was doing in manual never reached the plant, so in auto it starts from rest.
+    from_rest = head.settling or (was_idle and not head.idle)
+    if from_rest:
         settle(state.dynamics)
     for j in range(mvs):
         mv = state.outputs[j]
-        mv.demand = mv.nominal + output(state.dynamics, j)
-        follows = mv.mode == AUTO and not mv.holding
-        given = min(max(mv.demand, mv.low), mv.high) if follows else mv.value
-        put(state.dynamics, head.pvs + j, mv.demand - given)
+        mv.wish = mv.nominal + output(state.dynamics, j)
+        put(state.dynamics, head.pvs + j, 0.0 if mv.mode == AUTO else mv.wish - mv.value)
     for j in range(mvs):
         mv = state.outputs[j]
         relief = output(state.dynamics, mvs + j)
+        mv.relief = relief if from_rest else relief + _faded(mv.relief - relief, head.fading)
+        mv.wish += mv.relief
+        if from_rest:
+            mv.arrears = mv.wish - mv.value
         if mv.driven:
-            left = head.fading * (mv.relief - relief)
-            mv.relief = relief + left if abs(left) > _FADED else relief
-            mv.blend = head.fading * mv.blend if mv.blend > _FADED else 0.0
+            mv.blend = _faded(mv.blend, head.fading)
         else:
-            mv.relief, mv.blend, mv.origin = relief, 1.0, mv.value
-        mv.demand = mv.blend * mv.origin + (1 - mv.blend) * (mv.demand + mv.relief)
+            mv.blend, mv.origin = 1.0, mv.value
+        mv.demand = mv.blend * mv.origin + (1 - mv.blend) * (mv.wish + mv.catch_up * mv.arrears)
         mv.bias = 0.0
 
 
 @compiled
 def update(state: State) -> None:
-    """Move the model and Q on by one sample."""
+    """Move the model, Q and the arrears on by one sample."""
     _feed_model(state, False)
     advance(state.model)
     advance(state.dynamics)
+    for j in range(len(state.outputs)):
+        mv = state.outputs[j]
+        mv.arrears = _faded(mv.arrears, mv.smoothing) + (1 - mv.smoothing) * (mv.wish - mv.value)

@@ -22,6 +22,9 @@ INPUT = np.dtype(
         ("high", "f8"),
         ("smoothing", "f8"),  # the share of the old value that the filter keeps, per scan
         ("max_ramp", "f8"),  # of the setpoint, per scan
+        # From the settings
+        ("reach_low", "f8"),  # imc: the furthest that the MVs can move it within their limits
+        ("reach_high", "f8"),
         # State
         ("target", "f8"),  # the setpoint that was asked for
         ("setpoint", "f8"),  # on its ramp to the target
@@ -54,6 +57,9 @@ OUTPUT = np.dtype(
         # From the settings
         ("group", "i8"),  # the first MV of its group; itself if it has none
         ("tracking", "f8"),  # the share of a shortfall that is taken off the bias, per scan
+        ("block", "i8"),  # imc: the first of the MVs that it interacts with
+        ("smoothing", "f8"),  # imc: the share of `arrears` that is kept, per scan
+        ("catch_up", "f8"),  # imc: the gain on `arrears`
         # State
         ("value", "f8"),  # what is to be written
         ("applied", "f8"),  # what the plant gets, as far as is known
@@ -64,6 +70,10 @@ OUTPUT = np.dtype(
         ("origin", "f8"),  # imc: its value when it went to auto
         ("blend", "f8"),  # imc: the share of `origin` that is still in the demand
         ("relief", "f8"),  # imc: what it adds for other MVs that fall short
+        ("wish", "f8"),  # imc: Q's output and the relief
+        ("arrears", "f8"),  # imc: `wish` less `value`, through the plant's lag
+        ("excess", "f8"),  # imc: how far beyond its limits Q would bring it to rest
+        ("worst", "i8"),  # imc, in the first of a block: its MV of most excess, or -1
         ("blocked_for", "f8"),
         ("mode", "i8"),
         ("wanted", "i8"),  # the mode last asked for
@@ -120,6 +130,7 @@ HEAD = np.dtype(
         ("sample_time", "f8"),  # the period in the project's time unit
         ("fail_after", "f8"),
         ("fading", "f8"),  # imc: the share of `blend` and `relief` that is kept, per scan
+        ("idle", "?"),  # imc: no MV was in auto in the last scan
         ("resume", "?"),  # leave safe unasked once the cause is gone
         ("settling", "?"),  # the law's networks are still being set from the plant as found
     ],

@@ -16,7 +16,7 @@ from loopwright.core.settings import ImcSettings
 from loopwright.design.linear.system import diagonal
 from loopwright.design.methods.dahlin.block import split
 from loopwright.design.methods.dahlin.options import Options
-from loopwright.design.methods.dahlin.takeover import takeover
+from loopwright.design.methods.dahlin.takeover import mv_lags, takeover
 from loopwright.design.methods.dahlin.tuning import Asked, Tuned, tune_block
 from loopwright.design.methods.interface import Proposal, by_name
 from loopwright.design.pairing import require_controllable
@@ -67,6 +67,7 @@ def _settings(project: Project, blocks: list[Tuned]) -> tuple[ImcSettings, tuple
         delays=tuple(waits[i] for i in range(len(pvs))),
         transfer_time=transfer_time,
         takeover=to_mvs @ block_diag(*shares) @ to_mvs.T if any(map(np.any, shares)) else None,
+        mv_lags=tuple((to_mvs @ np.concatenate([mv_lags(each.block) for each in blocks])).tolist()),
     )
     notes = [note for each in blocks for note in each.q.notes]
     return settings, (*notes, *(note for each in cautions for note in each))

@@ -1,4 +1,4 @@
-"""How the other MVs make up for one that is in manual or at a limit.
+"""What the `imc` law needs to know for when an MV is in manual or at a limit.
 
 Q moves the MVs together, so one that does not follow would leave an offset in every PV. The law
 adds its shortfall to the others, through a lag. That is feedforward, which cannot unsettle a loop
@@ -7,8 +7,10 @@ whose model is right; a column that would endanger one whose model is wrong is l
 
 import numpy as np
 
+from loopwright.core.control.imc_assembly import giving_way
 from loopwright.core.element import Floats
 from loopwright.design.linear import scales
+from loopwright.design.methods.dahlin.block import Block
 from loopwright.design.methods.dahlin.tuning import Tuned
 
 _MAX_RATIO = 5.0
@@ -53,10 +55,29 @@ def _column(tuned: Tuned, out: int, held: list[int]) -> Floats | None:
 
 
 def _is_robust(tuned: Tuned, out: int, column: Floats, transfer_time: float) -> bool:
-    """Whether the loop without this MV survives the perturbed plants that the whole loop does."""
+    """Whether the loop survives the perturbed plants with this MV in manual, and at a limit."""
     block, q = tuned.block, tuned.response
     lag = 1 / (1j * block.grid * transfer_time + 1)
     left = q + lag[:, None, None] * column[:, None] * q[:, [out]]
     left[:, out] = 0
-    whole, rest = (max(scales.spectral_peak(e @ x) for e in block.model_errors) for x in (q, left))
-    return rest < max(whole, 1)
+    at_rest, moves = tuned.q.system.static_gain, np.zeros((len(column),) * 2)
+    moves[:, out] = column
+    retreat, spare = (each[:, [out]] for each in giving_way(block.gain, at_rest, moves))
+    limited = q + (lag[:, None, None] * spare - q @ retreat) @ at_rest[[out]]
+    whole, *rest = (
+        max(scales.spectral_peak(error @ each) for error in block.model_errors)
+        for each in (q, left, limited)
+    )
+    return max(rest) < max(whole, 1)
+
+
+def mv_lags(block: Block) -> Floats:
+    """For each MV, the shortest lag of the PVs that it moves much. A longer one would overshoot."""
+    rows, columns = block.factors
+    sizes = np.abs(rows[:, None] * block.gain * columns)
+    lags = []
+    for j in range(len(columns)):
+        each = scales.row_lags(block.response[:, :, [j]], block.grid)
+        lags.append(each[sizes[:, j] >= 0.3 * sizes[:, j].max()].min())
+    rates = np.abs(block.model.poles)
+    return np.array([scales.rounded(min(lag, 1 / rates.min(initial=np.inf))) for lag in lags])
