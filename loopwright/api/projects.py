@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from loopwright.core.errors import InputError, suggest
+from loopwright.core.errors import InputError, suggest, warn
 from loopwright.core.project import FORMAT, Project, parse_project, read_project
+from loopwright.core.settings import Settings
+from loopwright.core.settings_file import default_settings_path, load_settings
 from loopwright.drivers import plan_project
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -25,6 +27,17 @@ def make_project(tables: Mapping[str, Any]) -> Project:
 def _checked(project: Project) -> Project:
     plan_project(project)
     return project
+
+
+def find_settings(project: Project, path: str | Path | None, *, needed: bool) -> Settings | None:
+    """The settings named, or those in their default place, which may be empty unless `needed`."""
+    if path is None and not needed and not default_settings_path(project).exists():
+        warn(
+            f"There are no settings, so the MVs have no auto. `loopwright design {project.source}` "
+            "makes some, and `loopwright ctl load` puts them in force."
+        )
+        return None
+    return load_settings(project, path)
 
 
 def examples() -> dict[str, str]:

@@ -6,7 +6,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from core_loops import single_loop
+from core_loops import pid, single_loop
 from random_plants import random_plant
 
 from loopwright.api.design import evaluate, propose, tune
@@ -171,13 +171,19 @@ def test_a_badly_scaled_plant_gets_scales_that_end_the_complaint():
 
 
 @pytest.mark.parametrize("den", [[1, 0], [5, -1]], ids=["integrating", "unstable"])
-def test_a_loop_that_is_not_stable_by_itself_is_tuned_for_load(den):
+def test_on_a_plant_that_is_not_stable_no_nearby_pi_within_the_limits_does_better(den):
     project = single_loop({"num": [1], "den": den, "delay": 0.6}).replace(period=0.05)
-    figures = propose(
-        project, "optimal", {"objective": "load", "max_ms": 2, "max_mt": 2}
-    ).evaluation
-    assert figures.stable
-    assert max(figures.ms, figures.mt) == pytest.approx(2, abs=0.01)
+    design = propose(project, "optimal", {"objective": "load", "max_ms": 2, "max_mt": 2})
+    best, term = design.evaluation, design.settings.gains["u", "y"]
+    limits = [2, 2, design.settings.origin.options["max_effort"]]
+    assert (peaks(best) <= limits).all()
+    nearby = [
+        evaluate(project, pid({"u": {"y": {"kp": p * term.kp, "ki": i * term.ki}}}))
+        for p, i in itertools.product([0.9, 0.97, 1, 1.03, 1.1], repeat=2)
+    ]
+    allowed = [each.ise_load.sum() for each in nearby if (peaks(each) <= limits).all()]
+    assert len(allowed) > 1
+    assert best.ise_load.sum() <= 1.001 * min(allowed)
 
 
 def test_the_tradeoff_falls_as_robustness_is_given_up():
