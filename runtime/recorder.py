@@ -35,6 +35,8 @@ _MEASURE_EVERY = 2.0
 
 _LARGE_BATCH = 2**18
 
+_CLOCK_SLACK = 1e-4
+
 _STALLED_AFTER = 10.0
 """Clock seconds without a write, while records wait, after which the disk counts as hung."""
 
@@ -100,7 +102,7 @@ class Recorder:
         self._pending: deque[Retuned | Checkpoint] = deque()
         self._record_type = record_type(project)
         self._unmeasured: list[tuple[bytes, Floats]] = []
-        self._measure_at = 0.0
+        self._measure_at, self._clock_offset = 0.0, np.nan
         self._origin: float | None = None
         self._time, self._next_scan, self._missed, self._closed = 0.0, 0, 0, False
         self._seen_written = self._seen_lost = self._seen_aside = 0
@@ -206,7 +208,13 @@ class Recorder:
         """By the wall clock as it stands now, so that history follows when that is corrected."""
         if self._origin is None:
             self._origin = now() - seconds[-1] / self._speed
-        return self._wall() - now() + self._origin + seconds / self._speed
+        before, wall, after = now(), self._wall(), now()
+        # Being preempted between the clocks is no step of either.
+        if not wall - after - _CLOCK_SLACK <= self._clock_offset <= wall - before + _CLOCK_SLACK:
+            readings = [(now(), self._wall(), now()) for _ in range(3)]
+            before, wall, after = min(readings, key=lambda each: each[2] - each[0])
+            self._clock_offset = wall - (before + after) / 2
+        return self._clock_offset + self._origin + seconds / self._speed
 
     def _measure(self) -> None:
         """Give the meter the records, and each retuning and checkpoint in its place among them."""

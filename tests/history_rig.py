@@ -1,11 +1,12 @@
 """A controller on a simulated plant that feeds a real `Recorder`, with no processes or waiting."""
 
 import numpy as np
-from core_loops import Plant
+from core_loops import Plant, pid
 
 from loopwright.api.projects import example_path, load_project
 from loopwright.core.command import Command
 from loopwright.core.control.controller import Controller
+from loopwright.core.settings import ImcSettings, StateFeedbackSettings
 from loopwright.core.settings_file import load_settings
 from loopwright.drivers import now
 from loopwright.runtime import record
@@ -24,6 +25,19 @@ READBACK = {"link": "plc", "table": "input", "address": 0, "type": "float32"}
 def wood_berry(tuning="blt", **changes):
     project = load_project(example_path("wood-berry")).replace(**{"period": 6.0, **changes})
     return project, load_settings(project, example_path(f"wood-berry.{tuning}"))
+
+
+def laws(project):
+    """Settings of each law for `core_loops.single_loop`."""
+    one = np.ones((1, 1))
+    q = {"a": 0.8 * one, "b": 0.1 * one, "c": 0.5 * one, "d": 0.25 * one, "delays": (0,)}
+    observer = {"a": -0.1 * one, "b": 0.2 * one, "c": one, "observer_gain": 0.3 * one}
+    gains = {"integral_gain": 0.1 * one, "state_gain": -0.7 * one}
+    return [
+        pid({"u": {"y": {"kp": 1.5, "ki": 0.15, "kd": 0.3, "filter": 0.5}}}),
+        ImcSettings(time_unit="s", period=0.5, model=project.model, transfer_time=3.0, **q),
+        StateFeedbackSettings(time_unit="s", pvs=("y",), mvs=("u",), **gains, **observer),
+    ]
 
 
 def blank_records(project, count, first=0):

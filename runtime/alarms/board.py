@@ -77,7 +77,7 @@ class AlarmBoard:
         alarm = self._alarms.get((source, kind))
         if alarm is not None and alarm.active:
             self._keep(replace(alarm, active=False))
-            self._log(Event(*at, "normal", f"Over: {alarm.text}", alarm.name))
+            self._log(Event(*at, "normal", f"{alarm.name} is back to normal.", alarm.name))
 
     def acknowledge(self, names: Iterable[str] | None, who: str, at: Moment) -> list[str]:
         """Acknowledge alarms by name or by source, or all of them. Gives their names."""

@@ -67,7 +67,7 @@ class _Timers:
         stopped = _last_true(~running)
         since = np.where(stopped >= 0, np.append(time, np.inf)[stopped + 1], carried)
         self._since[live] = since[-1]
-        return running & (time[:, None] - since >= self._delay[live])
+        return np.asarray(running & (time[:, None] - since >= self._delay[live]))
 
 
 def _last_true(flags: Flags) -> NDArray[np.intp]:

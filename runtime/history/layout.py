@@ -163,11 +163,10 @@ class Layout:
         """Add records. SQLite stores NaN as NULL."""
         stamps = [np.full(len(ticks), run), rows.scan, rows.time, rows.utc, rows.elapsed]
         for start in range(0, len(self.channels), _COLUMNS_PER_TABLE):
-            part = rows.values[:, start : start + _COLUMNS_PER_TABLE]
-            # Ticks pass as floats, which are exact for 285 years of them.
-            block = np.column_stack([ticks, *(() if start else stamps), part])
-            marks = ",".join("?" * block.shape[1])
-            db.executemany(f"INSERT INTO {self.tables[start]} VALUES ({marks})", block.tolist())
+            columns = [array.tolist() for array in (ticks, *(() if start else stamps))]
+            columns += rows.values[:, start : start + _COLUMNS_PER_TABLE].T.tolist()
+            insert = f"INSERT INTO {self.tables[start]} VALUES ({','.join('?' * len(columns))})"
+            db.executemany(insert, zip(*columns, strict=True))
 
     def select(
         self, db: sqlite3.Connection, positions: Sequence[int], first: int, last: int, limit: int

@@ -144,13 +144,14 @@ class Replayer:
         cuts = sorted({0, *gaps.tolist(), *changes.tolist()})
         for start, end in zip(cuts, [*cuts[1:], len(rows.scan)], strict=True):
             while entries and entries[0][0] <= rows.scan[start]:
+                scan, kind, body = entries.popleft()
                 try:
-                    self._carry_out(journal.decode(*entries.popleft(), self._source))
+                    self._carry_out(journal.decode(scan, kind, body, self._source))
                 except InputError:
                     raise
                 except (ValueError, TypeError, zlib.error) as error:
                     raise InputError(f"{self._source}: its journal is unusable: {error}") from None
-            yield Rows(*(array[start:end] for array in rows))
+            yield Rows._make(array[start:end] for array in rows)
 
     def _carry_out(self, change: journal.Change) -> None:
         if isinstance(change, Retuned):

@@ -25,7 +25,7 @@ def log_bytes(options: HistoryOptions) -> int:
     return min(options.max_size // 8, 4 * 2**20)
 
 
-def enforce(db: sqlite3.Connection, options: HistoryOptions, newest: int) -> None:
+def enforce(db: sqlite3.Connection, options: HistoryOptions, layout: Layout, newest: int) -> None:
     """Drop what is too old or too much. `newest` is the tick of the last record, which stays."""
     room = options.max_size - 2 * log_bytes(options)
     dropped = _drop_events(db, options.max_size // _BYTES_PER_EVENT)
@@ -33,13 +33,13 @@ def enforce(db: sqlite3.Connection, options: HistoryOptions, newest: int) -> Non
         cutoff = newest - to_ticks(options.max_age)
         dropped |= _drop_old_events(db, cutoff)
         for _ in range(_SLICES_AT_ONCE):
-            if not _drop_slice(db, cutoff, _VALUES_PER_SLICE):
+            if not _drop_slice(db, layout, cutoff, _VALUES_PER_SLICE):
                 break
             dropped = True
     for _ in range(_SLICES_AT_ONCE):
         if (pragma(db, "page_count") - pragma(db, "freelist_count")) * PAGE_BYTES <= room:
             break
-        if not _drop_slice(db, newest, min(room // 400, _VALUES_PER_SLICE)):
+        if not _drop_slice(db, layout, newest, min(room // 400, _VALUES_PER_SLICE)):
             break
         dropped = True
     if dropped:
@@ -64,12 +64,12 @@ def _drop_old_events(db: sqlite3.Connection, cutoff: int) -> bool:
     return db.execute("DELETE FROM events WHERE id < ?", young or [2**62]).rowcount > 0
 
 
-def _drop_slice(db: sqlite3.Connection, before: int, values: int) -> bool:
+def _drop_slice(db: sqlite3.Connection, in_use: Layout, before: int, values: int) -> bool:
     """Drop about `values` values from the oldest run, none at or after `before`; False if none."""
     run, number, period, origin, first, last = db.execute(_OLDEST_RUN).fetchone()
     if first >= before:
         return False
-    layout = Layout.load(db, number)
+    layout = in_use if number == in_use.number else Layout.load(db, number)
     after = f"SELECT tick, scan FROM {layout.tables[0]} WHERE tick BETWEEN ? AND ? ORDER BY tick"
     count = 1 + values // len(layout.channels)
     bounds = [

@@ -3,6 +3,7 @@
 import contextlib
 import secrets
 import sqlite3
+import textwrap
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,6 +20,9 @@ from loopwright.runtime.history.summaries import summarise
 from loopwright.runtime.record import Retuned
 
 Item = Rows | Event | journal.Change
+
+_LONGEST_TEXT = 800
+"""A longer event takes several rows, so that the number of rows bounds the size of the log."""
 
 _CLOCK_TOLERANCE = 0.05
 """Seconds by which the wall clock may drift before the `clock` table takes note."""
@@ -75,6 +79,8 @@ class Store:
 
     def _connection(self) -> tuple[sqlite3.Connection, int, Layout]:
         if self._open is not None and not self._is_in_place():
+            with contextlib.suppress(sqlite3.Error):  # A file that was moved gets its last records.
+                self._open[0].execute("PRAGMA wal_checkpoint(TRUNCATE)")
             self.close()
         if self._open is None:
             self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -128,7 +134,7 @@ class Store:
             "WHERE run = ?",
             [first, last, int(rows.scan[-1]) + 1, int(missing.sum()), run],
         )
-        retention.enforce(db, self._project.history, last)
+        retention.enforce(db, self._project.history, layout, last)
 
     def _place(self, db: sqlite3.Connection, run: int, started: float) -> int:
         """Put the run on the time line: after the one before, by as long as the wall clock says."""
@@ -162,11 +168,14 @@ class Store:
 
 def _add_event(db: sqlite3.Connection, run: int, event: Event) -> None:
     # A file name or a login may hold bytes that are not text.
-    texts = [x.encode(errors="replace").decode() for x in (event.name, event.text, event.who)]
-    db.execute(
-        "INSERT INTO events (run, time, utc, kind, name, text, who) VALUES (?, ?, ?, ?, ?, ?, ?)",
-        [run, event.time, event.utc, event.kind, *texts],
+    name, text, who = (
+        x.encode(errors="replace").decode() for x in (event.name, event.text, event.who)
     )
+    for part in textwrap.wrap(text, _LONGEST_TEXT) if len(text) > _LONGEST_TEXT else [text]:
+        db.execute(
+            "INSERT INTO events (run, time, utc, kind, name, text, who) VALUES (?,?,?,?,?,?,?)",
+            [run, event.time, event.utc, event.kind, name, part, who],
+        )
 
 
 def _add_change(db: sqlite3.Connection, run: int, change: journal.Change) -> None:

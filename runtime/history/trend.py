@@ -54,7 +54,7 @@ class TrendBins:
         offsets = ticks - self._first
         index = np.clip(offsets // self.width, 0, len(self._low) - 1).astype(np.intp)
         bins, starts, members = np.unique(index, return_index=True, return_counts=True)
-        cells = np.ix_(bins, columns)
+        cells = np.ix_(bins, np.array(columns))
         self._low[cells] = np.fmin(self._low[cells], np.fmin.reduceat(low, starts))
         self._high[cells] = np.fmax(self._high[cells], np.fmax.reduceat(high, starts))
         self._offsets[bins] += np.add.reduceat(offsets, starts)

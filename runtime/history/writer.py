@@ -18,6 +18,9 @@ BACKLOG_BYTES = 32 * 2**20
 _WRITE_EVERY = 0.5
 """Seconds. With the supervisor's own batching, a kill loses less than one."""
 
+_MOST_SET_ASIDE = 5
+"""Files in one run. A disk that spoils every one must not be filled with them."""
+
 _WRITE_BYTES = 2**20
 _ITEM_BYTES = 1000
 """About what Python needs to hold one item, beside its arrays."""
@@ -149,7 +152,7 @@ class HistoryWriter:
         try:
             self._store.write(items)
         except sqlite3.Error as error:
-            if not is_damaged(error):
+            if not is_damaged(error) or len(self._set_aside) >= _MOST_SET_ASIDE:
                 raise
             aside = self._store.set_aside()
             with self._lock:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from loopwright.core.element import Floats
+from loopwright.core.errors import InputError, warn
 from loopwright.core.project import Project
 from loopwright.core.settings import Settings
 from loopwright.runtime.alarms.board import AlarmBoard
@@ -82,8 +83,11 @@ class Meter:
         self._raised = {kind: np.zeros(pvs, bool) for kind in ("oscillating", "behind_model")}
         self._shadow: tuple[Shadow, Verdict] | None = None
         if project.model is not None and project.performance.shadow:
-            self._shadow = Shadow(project, settings), Verdict(project, self.window)
-            self._shadow[0].predict(self._last[:0])  # Compile now, not while the scan runs.
+            try:
+                self._shadow = Shadow(project, settings), Verdict(project, self.window)
+                self._shadow[0].predict(self._last[:0])  # Compile now, not while the scan runs.
+            except InputError as error:
+                warn(f"There is no shadow loop, and so no predicted ISE. {error}")
 
     def checkpoint(self, scan: int, state: bytes) -> None:
         """The real controller's state before the next record. It starts a shadow that stands."""

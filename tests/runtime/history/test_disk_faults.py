@@ -154,12 +154,13 @@ def test_an_unusable_file_is_kept_as_it_is_and_a_new_one_begun(tmp_path, spoil, 
         assert len(history.read().time) == 20
 
 
-def test_a_file_that_is_deleted_to_make_room_is_begun_again(tmp_path):
+def test_a_file_that_is_moved_away_to_make_room_stays_whole_and_another_is_begun(tmp_path):
     writer = HistoryWriter(tmp_path / "history.sqlite", PROJECT)
     writer.put(rows(0))
     until(lambda: writer.status().written)
-    (tmp_path / "history.sqlite").unlink()
+    (tmp_path / "history.sqlite").rename(tmp_path / "old.sqlite")
     writer.put(rows(100))
     writer.close()
-    with open_history(tmp_path) as history:
-        assert history.read().time == pytest.approx(np.arange(100, 200) / 1000)
+    for name, first in (("old.sqlite", 0), ("history.sqlite", 100)):
+        with open_history(tmp_path / name) as history:
+            assert history.read().time == pytest.approx((first + np.arange(100)) / 1000)

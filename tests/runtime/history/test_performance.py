@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 from core_loops import pid, single_loop
-from history_rig import Feed, Rig, blank_records, wood_berry
+from history_rig import Feed, Rig, blank_records, laws, wood_berry
 from scipy.signal import lfilter
 
 from loopwright.api.projects import make_project
+from loopwright.core.errors import LoopwrightWarning
 
 PI = pid({"u": {"y": {"kp": 1.5, "ki": 0.15}}})
 
@@ -54,6 +55,18 @@ def test_on_the_true_model_the_shadow_is_the_real_loop_whatever_the_operator_doe
         assert figures.predicted_ise == pytest.approx(figures.ise, rel=1e-9)
         assert figures.predicted_ise_since_setpoint == pytest.approx(figures.ise_since_setpoint)
     assert not any("behind" in name for name in raised(rig))
+
+
+def test_the_shadow_follows_a_change_from_each_law_to_the_next(tmp_path):
+    project = single_loop(pv={"filter": 0.7}, mv={"limits": [-1, 1], "rate": 0.2})
+    with Rig(project, PI, tmp_path) as rig:
+        for setpoint, settings in zip((1.5, -1.0, 0.5), laws(project), strict=True):
+            rig.retune(settings)
+            rig.ask(setpoint={"y": setpoint})
+            rig.run(40)
+        figures = rig.recorder.performance().pv["y"]
+    assert figures.predicted_ise == pytest.approx(figures.ise, rel=1e-9)
+    assert figures.ratio == pytest.approx(1)
 
 
 def test_the_prediction_is_the_models_and_not_the_plants(tmp_path):
@@ -143,6 +156,15 @@ def test_without_a_model_there_is_no_prediction(tmp_path):
     with Feed(project, None, tmp_path) as feed:
         feed.recorder.add(blank_records(project, 5))
         assert np.isnan(feed.recorder.performance().pv["y"].predicted_ise)
+
+
+def test_a_model_that_cannot_be_shadowed_does_not_stop_the_run(tmp_path):
+    project = single_loop({"gain": 1, "lags": [1], "delay": 1e7})
+    with pytest.warns(LoopwrightWarning, match="no shadow loop"):
+        feed = Feed(project, PI, tmp_path)
+    with feed:
+        feed.recorder.add(blank_records(project, 5))
+    assert feed.recorder.status().written == 5
 
 
 def watching(tmp_path, signal):

@@ -4,13 +4,12 @@ from contextlib import closing
 import numpy as np
 import pytest
 from core_loops import pid, single_loop
-from history_rig import LINK, READBACK, Rig, wood_berry
+from history_rig import LINK, READBACK, Rig, laws, wood_berry
 
 from loopwright.api.history import replay
 from loopwright.core.errors import InputError
-from loopwright.core.settings import ImcSettings, StateFeedbackSettings
 
-PI = pid({"u": {"y": {"kp": 1.5, "ki": 0.15, "kd": 0.3, "filter": 0.5}}})
+PI = pid({"u": {"y": {"kp": 1.5, "ki": 0.15}}})
 
 
 def eventful_project():
@@ -22,18 +21,6 @@ def eventful_project():
         link=LINK,
         runtime={"fail_after": "1.7s", "resume": "auto"},
     )
-
-
-def laws(project):
-    one = np.ones((1, 1))
-    q = {"a": 0.8 * one, "b": 0.1 * one, "c": 0.5 * one, "d": 0.25 * one, "delays": (0,)}
-    observer = {"a": -0.1 * one, "b": 0.2 * one, "c": one, "observer_gain": 0.3 * one}
-    gains = {"integral_gain": 0.1 * one, "state_gain": -0.7 * one}
-    return [
-        PI,
-        ImcSettings(time_unit="s", period=0.5, model=project.model, transfer_time=3.0, **q),
-        StateFeedbackSettings(time_unit="s", pvs=("y",), mvs=("u",), **gains, **observer),
-    ]
 
 
 def change(path, sql):

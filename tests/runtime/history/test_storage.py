@@ -224,3 +224,10 @@ def test_a_long_trend_comes_from_the_summaries_alone(tmp_path):
         db.execute("DELETE FROM scans_1")
     with History(path) as history:
         assert history.trend(["u"], points=100).high["u"].max() == records["value"].max()
+
+
+def test_a_long_event_is_kept_whole_in_several_rows(tmp_path):
+    feed, text = Feed(project_of(), None, tmp_path), ", ".join(f"u{k} = 1" for k in range(1000))
+    feed.recorder.note("note", text)
+    parts = [event.text for event in feed.events("note")]
+    assert " ".join(parts) == text and len(parts) > 1
