@@ -5,8 +5,8 @@ import warnings
 from loopwright.api.design import propose
 from loopwright.api.projects import example_path, load_project, make_project
 from loopwright.core.errors import LoopwrightWarning
-from loopwright.core.settings_file import parse_settings, settings_text
 from loopwright.core.files import parse_toml
+from loopwright.core.settings_file import parse_settings, settings_text
 
 BENCHMARKS = (
     "wood-berry",

@@ -1,6 +1,7 @@
 """The gains within the stable region that meet a specification, and the best of them."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -112,10 +113,9 @@ def survey(project: Project, specification: Specification) -> Survey:
             "No PI gains were found that are stable at this period. Use a shorter one, or "
             "--method lq-pi."
         )
-    for zoom in _ZOOMS:
-        k = taste.best(seen)
-        spread = np.geomspace(1 / zoom, zoom, 11)
-        seen = _joined(seen, loop, _within(curve, seen.kp[k] * spread, seen.ki[k] * spread))
+    seen = _zoomed(seen, loop, curve, taste.best)
+    if specification.shortfall(seen).min() > 0:
+        seen = _zoomed(seen, loop, curve, taste.nearest)
     meets = np.zeros((0, 2))
     if (good := specification.shortfall(seen) <= 0).any():
         axes = (np.linspace(*_widened(gains[good]), 2 * _SIDE) for gains in (seen.kp, seen.ki))
@@ -123,7 +123,7 @@ def survey(project: Project, specification: Specification) -> Survey:
         good = specification.shortfall(seen) <= 0
         even = good & (np.arange(good.size) >= count)
         meets = np.column_stack([seen.kp, seen.ki])[even if even.any() else good]
-    k = taste.best(seen) if meets.size else np.argmin(specification.shortfall(seen, smooth=False))
+    k = taste.best(seen) if meets.size else taste.nearest(seen)
     figures = {each.name: float(getattr(seen, each.name)[k]) for each in dataclasses.fields(Choice)}
     return Survey(
         Choice(**figures), meets, loop.times, loop.step_responses(seen.kp[[k]], seen.ki[[k]])[0]
@@ -145,6 +145,16 @@ def _everywhere(region: Region, curve: Curve) -> tuple[Floats, Floats]:
     ]
     kp, ki = np.array(pairs).T
     return kp, ki
+
+
+def _zoomed(
+    seen: Performance, loop: SingleLoop, curve: Curve, pick: Callable[[Performance], int]
+) -> Performance:
+    """`seen`, and ever finer grids around the gains that `pick` likes best so far."""
+    for zoom in _ZOOMS:
+        k, spread = pick(seen), np.geomspace(1 / zoom, zoom, 11)
+        seen = _joined(seen, loop, _within(curve, seen.kp[k] * spread, seen.ki[k] * spread))
+    return seen
 
 
 def _within(curve: Curve, kps: Floats, kis: Floats) -> Floats:
@@ -178,6 +188,10 @@ class _Taste:
     fastest: float
     self_regulating: bool
     """A plant that is not would need next to no integral action to keep from overshooting."""
+
+    def nearest(self, seen: Performance) -> int:
+        """The gains that miss the specification by least."""
+        return int(np.argmin(self.specification.shortfall(seen, smooth=False)))
 
     def best(self, seen: Performance) -> int:
         """The largest ki, which rejects loads best, among the gains that pass each test in turn.

@@ -8,6 +8,7 @@ from core_loops import Loop
 from model_based import designed, lag, plant, ratio, through_file
 
 from loopwright.core.control.controller import Controller
+from loopwright.core.settings import Integrity
 
 PLANTS = {
     "single": lag(2, [10], 3.2),
@@ -136,7 +137,7 @@ def test_manual_to_auto_with_a_new_setpoint_neither_bumps_nor_goes_the_wrong_way
     loop.ask(mode=every(loop, "auto"), setpoint=setpoints)
     pvs, mvs = loop.run(40 * LAG)
     assert (mvs[0] == before[-1]).all()
-    assert -0.02 < (pvs - start)[:, 0].min() and (pvs - start)[:, 0].max() < 1.15
+    assert (pvs - start)[:, 0].min() > -0.02 and (pvs - start)[:, 0].max() < 1.15
     assert pvs[-1] == pytest.approx(list(setpoints.values()), abs=1e-4)
 
 
@@ -244,6 +245,18 @@ def test_state_feedback_comes_to_rest_with_one_mv_in_manual_and_recovers_after(n
     assert np.ptp(loop.run(100 * LAG)[1][-LAG:], axis=0) == pytest.approx(0, abs=1e-5)
     loop.ask(mode={"u1": "auto"})
     assert loop.run(60 * LAG)[0][-1] == pytest.approx(PV, abs=1e-5)
+
+
+@pytest.mark.parametrize("scans", [10 * LAG, 100 * LAG])
+def test_state_feedback_with_grouped_mvs_comes_back_from_its_limits(scans):
+    grouped = Integrity(("u1",), (("u1", "u2"),))
+    settings = settings_of("lq-pi", "column").replace(integrity=grouped)
+    loop = Loop(project_of("column", limits=[MV - 0.3, MV + 0.3]), settings)
+    assert loop.controller.outputs["recovers"].all()
+    loop.ask(setpoint={"y1": PV + 5})
+    assert loop.run(scans)[1][-1, 0] == MV + 0.3
+    loop.ask(setpoint={"y1": PV + 1})
+    assert loop.run(12 * LAG)[0][-1] == pytest.approx(wanted(loop), abs=0.02)
 
 
 def test_a_bad_reading_leaves_an_independent_imc_loop_running():

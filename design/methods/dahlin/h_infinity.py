@@ -22,7 +22,7 @@ from loopwright.design.linear.system import System, diagonal
 MAX_STATES = 120
 """A larger problem is cut to this size once it is balanced; its solution time grows as the cube."""
 
-_DECADES = 12
+_MOST_QUARTERINGS = 20
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ def generalised_plant(plant: System, target: System, match: System, robustness: 
     return diagonal([match, robustness]) @ errors
 
 
-def solve(problem: System, pvs: int, *, margin: float, tolerance: float = 2e-3) -> Match:
-    """The central Q for a γ that is `margin` times the least; at the least it has infinite gain.
+def solve(problem: System, pvs: int, *, tolerance: float) -> Match:
+    """The central Q for a γ just above the least, which is found to within `tolerance`.
 
     `problem` is a stable `generalised_plant` whose target is strictly proper.
     """
@@ -62,11 +62,16 @@ def solve(problem: System, pvs: int, *, margin: float, tolerance: float = 2e-3) 
         )
     # Q = 0 reaches ‖W1 Td‖∞, and twice the sum of the Hankel singular values bounds that.
     high = 2 * float((np.sum(problem.b**2, axis=1) / -np.diag(problem.a)).sum())
-    low = high / 10**_DECADES
+    for _ in range(_MOST_QUARTERINGS):
+        if _feedback(problem, pvs, high / 4) is None:
+            break
+        high /= 4
+    low = high / 4
     while high > (1 + tolerance) * low:
         middle = float(np.sqrt(low * high))
         low, high = (middle, high) if _feedback(problem, pvs, middle) is None else (low, middle)
-    gain = _feedback(problem, pvs, margin * high)
+    # At the least γ itself, F is infinite.
+    gain = _feedback(problem, pvs, (1 + 2 * tolerance) * high)
     if gain is None:
         raise DesignError(
             "The H∞ Riccati equation has no stabilising solution that can be computed: the "

@@ -14,7 +14,6 @@ from loopwright.design.methods.dahlin.block import Block, Filter, Target
 from loopwright.design.methods.dahlin.h_infinity import generalised_plant, solve
 from loopwright.design.methods.dahlin.options import Options
 
-_MARGIN = 1.005
 _MAX_EMPHASIS = 30.0
 _REDUCTION_ERROR = 0.01
 """How far order reduction may move the closed loop, at any frequency."""
@@ -33,7 +32,7 @@ def synthesise(block: Block, target: Target, options: Options) -> Filter:
     w1 = System.constant(np.diag(emphasis)) @ _match_weight(options.match_weight, target)
     w2 = _robustness_weight(options.robustness_weight, target, plant.static_gain)
     problem = generalised_plant(plant, loops, w1, w2)
-    match = solve(problem, len(rows), margin=_MARGIN)
+    match = solve(problem, len(rows), tolerance=0.002 if options.has_weights else 0.01)
     if np.linalg.svd(plant.static_gain @ match.q.static_gain, compute_uv=False).min() < 1e-6:
         raise DesignError(
             "With these weights the best Q does not move the MVs, so G(0) Q(0) is singular. "
@@ -88,11 +87,20 @@ def _match_weight(given: Element | None, target: Target) -> System:
 
 
 def _robustness_weight(given: Element | None, target: Target, gain: Floats) -> System:
-    """W2. By default it is 2.5% of the plant's least gain, and rises tenfold around 1/lambda."""
+    """W2. By default it is 2.5% of the plant's least gain, and rises tenfold around 1/lambda.
+
+    With spare MVs it also weighs, at low frequency, the moves that cancel at the PVs. Without
+    that the MVs would come to rest working against each other, far from nominal.
+    """
+    pvs, mvs = gain.shape
     if given is not None:
-        return diagonal([_given(given, "robustness_weight")] * gain.shape[1])
-    size, lag = 0.025 * np.linalg.svd(gain, compute_uv=False).min(), target.lags.min()
-    return diagonal([System.ratio([4 * lag * size, size], [0.4 * lag, 1])] * gain.shape[1])
+        return diagonal([_given(given, "robustness_weight")] * mvs)
+    _, sizes, directions = np.linalg.svd(gain)
+    size, lag = sizes.min(), target.lags.min()
+    rising = System.ratio([0.1 * lag * size, 0.025 * size], [0.4 * lag, 1])
+    falling = System.ratio([5 * size], [20 * target.lags.max(), 1])
+    weights = diagonal([rising] * mvs + [falling] * (mvs - pvs))
+    return weights @ System.constant(np.vstack([np.eye(mvs), directions[pvs:]]))
 
 
 def _given(weight: Element, key: str) -> System:

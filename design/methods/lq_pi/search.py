@@ -1,6 +1,7 @@
 """The weights and the observer that the user left open: the fastest loop that is robust."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ from loopwright.design.methods.lq_pi.synthesis import Gains, tracking_gains
 _MAX_MS, _MAX_MISMATCH, _MAX_KICK = 1.7, 0.7, 20.0
 _SLOWNESSES = 1.4 ** np.arange(24)
 _EMPHASES = (27, 9, 3)
-_OBSERVERS = (0.125, 0.35, 1.0, 4.0)
+_OBSERVERS = 1.4 ** np.array([-6, -3, 0, 4])
 """The observer's times that are tried, as multiples of the loop's."""
 
 
@@ -50,6 +51,7 @@ class Search:
 
     def __init__(self, problem: Problem, observer_time: float | None) -> None:
         self._problem, self._observer_time = problem, observer_time
+        self._observer = functools.cache(problem.observer)
         project = problem.project
         self._s = problem.grid * (1j + 1e-9)
         self._plant = Plant(project, continuous=False)
@@ -93,7 +95,7 @@ class Search:
             if not np.array_equal(
                 problem.error_weight(emphasis), problem.error_weight(emphasis / 3)
             ):
-                for slower in (1, 1.4, 2):
+                for slower in (1, 1.4, 1.4**2):
                     if _has_robust(found := self._at(slowness * slower, emphasis)):
                         return found
         return []
@@ -122,7 +124,7 @@ class Search:
 
     def _judged(self, gains: Gains, weights: Weights, observer_time: float | None) -> Candidate:
         problem = self._problem
-        observer = None if observer_time is None else problem.observer(observer_time)
+        observer = None if observer_time is None else self._observer(observer_time)
         settings = problem.settings(gains, observer)
         loop = Loop.on(self._plant, settings)
         closed = loop.closed(self._s, self._response)
