@@ -40,13 +40,13 @@ def spin_time(options: RuntimeOptions, period: float) -> float:
     return min(_SPIN, period / 4) if period <= _LONGEST_PERIOD_THAT_SPINS else 0.0
 
 
-def raise_priority(priority: int) -> bool:
-    """Put this thread, and those that it starts, under `SCHED_FIFO` if that is allowed."""
+def raise_priority(priority: int, thread: int = 0) -> bool:
+    """Put a thread, by default this one, under `SCHED_FIFO` if that is allowed."""
     LIBC.prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1), 0, 0, 0)
     if priority <= 0:
         return False
     try:
-        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
+        os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(priority))
     except OSError:
         return False
     return True
@@ -79,7 +79,7 @@ class Pacer:
     def wait(self, deadline: float) -> float:
         """Sleep until just before `deadline`, spin for the rest, and give the time."""
         wake = deadline - self.spin
-        self._timespec[:] = divmod(math.ceil(wake * 1e9), 10**9)
+        self._timespec[0], self._timespec[1] = divmod(math.ceil(wake * 1e9), 10**9)
         while now() < wake:  # A signal ends the sleep early.
             LIBC.clock_nanosleep(time.CLOCK_BOOTTIME, _TIMER_ABSTIME, self._timespec, None)
         while (woke := now()) < deadline:

@@ -54,7 +54,7 @@ class Rehearsal(Remote):
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "loopwright", "run", "-", "--rehearsal", "--json"],
-                stdin=theirs,
+                stdin=theirs.fileno(),
                 stdout=self._output,
                 stderr=self._errors,
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
@@ -143,7 +143,7 @@ def perform(watch: Callable[[Status], None] | None = None) -> RunResult:
     from loopwright.api.design import with_integrity
     from loopwright.runtime.link.wiring import wire_links
     from loopwright.runtime.supervision.plan import RunPlan
-    from loopwright.runtime.supervision.supervisor import Supervisor
+    from loopwright.runtime.supervision.supervisor import Service, Supervisor
 
     if not stat.S_ISSOCK(os.fstat(0).st_mode):
         raise InputError("--rehearsal is only for `demo` and `hil`. Run one of those.")
@@ -174,9 +174,9 @@ def perform(watch: Callable[[Status], None] | None = None) -> RunResult:
         threading.Thread(target=hold, daemon=True).start()
         yield
 
-    def begin() -> Supervisor:
+    def begin(hook: Service) -> Supervisor:
         sites = [run.site_service(script.http, private=True)] if script.serve or script.http else []
-        supervisor = run.supervise(plan, [tethered, *sites])
+        supervisor = run.supervise(plan, [hook, tethered, *sites])
         with contextlib.suppress(OSError):
             tether.send(b"!")
         return supervisor

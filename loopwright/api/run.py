@@ -14,7 +14,6 @@ from loopwright.api.design import with_integrity
 from loopwright.core.errors import InputError, warn
 from loopwright.core.project import SHORTEST_PERIOD, Project
 from loopwright.core.settings import Settings
-from loopwright.core.settings_file import default_settings_path, load_settings
 from loopwright.core.units import format_duration
 from loopwright.runtime.control_socket import control_socket
 from loopwright.runtime.folder import data_folder
@@ -108,22 +107,22 @@ def run(
     The options are those of `start`. `watch` is given the status twice a second. The errors are
     those of `Supervisor.wait`.
     """
-    begin = functools.partial(start, project, settings, sim=sim, auto=auto, duration=duration)
-    return attend(
-        lambda: begin(data=data, http=http, serve=serve, programme=programme, services=services),
-        watch,
-    )
 
-
-def find_settings(project: Project, path: str | Path | None, *, needed: bool) -> Settings | None:
-    """The settings named, or those in their default place, which may be empty unless `needed`."""
-    if path is None and not needed and not default_settings_path(project).exists():
-        warn(
-            f"There are no settings, so the MVs have no auto. `loopwright design {project.source}` "
-            "makes some, and `loopwright ctl load` puts them in force."
+    def begin(hook: Service) -> Supervisor:
+        return start(
+            project,
+            settings,
+            sim=sim,
+            auto=auto,
+            duration=duration,
+            data=data,
+            http=http,
+            serve=serve,
+            programme=programme,
+            services=[hook, *services],
         )
-        return None
-    return load_settings(project, path)
+
+    return attend(begin, watch)
 
 
 def supervise(plan: RunPlan, services: Iterable[Service]) -> Supervisor:
@@ -156,36 +155,41 @@ def site_service(http: str | None, *, private: bool) -> Service:
     return serving
 
 
-def attend(begin: Callable[[], Supervisor], watch: Callable[[Status], None] | None) -> RunResult:
-    """Start a run and wait for its end, which any stop signal brings about."""
-    started: list[Supervisor] = []
+def attend(
+    begin: Callable[[Service], Supervisor], watch: Callable[[Status], None] | None
+) -> RunResult:
+    """Start a run with one more service, and wait for its end, which a stop signal brings about."""
+    starting: list[Supervisor] = []
     heard: list[int] = []
+
+    def hook(supervisor: Supervisor) -> contextlib.nullcontext[None]:
+        starting.append(supervisor)
+        return contextlib.nullcontext()
 
     def on_signal(number: int, _: object) -> None:
         heard.append(number)
         if len(heard) > 1:  # The safe values are on their way, and nothing may cut that short.
             return
-        if not started:
+        if not (starting and starting[0].has_scanned):
             raise KeyboardInterrupt
-        started[0].request_stop(f"of {signal.Signals(number).name}")
+        starting[0].request_stop(f"of {signal.Signals(number).name}")
 
     def on_suspend(*_: object) -> None:
         warn("Ctrl-Z does nothing, since the plant needs its controller. Ctrl-C ends the run.")
 
+    handlers: dict[signal.Signals, Callable[[int, object], None]]
     handlers = {**dict.fromkeys(STOP_SIGNALS, on_signal), signal.SIGTSTP: on_suspend}
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             for number, handler in handlers.items():
                 stack.callback(signal.signal, number, signal.signal(number, handler))
-        supervisor = stack.enter_context(begin())
-        started.append(supervisor)
+        supervisor, result = stack.enter_context(begin(hook)), None
         while True:
-            if watch:
+            if watch and supervisor.has_scanned:
                 watch(supervisor.status())
-            if result := supervisor.wait(_WATCH_EVERY):
-                if watch:
-                    watch(supervisor.status())
+            if result:
                 return result
+            result = supervisor.wait(_WATCH_EVERY)
 
 
 def _simulation(project: Project, scenario: "Scenario | None", speed: float) -> list[Wiring]:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from loopwright.runtime.status import MvStatus, RunResult, Status
 
-_LINE_EVERY = 5.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0
 _SIGNALS_IN_A_LINE = 8
 _LINES_AROUND_TABLES = 11
 
@@ -95,10 +95,11 @@ def show_result(result: "RunResult") -> None:
 
 
 class _Lines:
-    """For a pipe or a journal: a line of values now and then, and each alarm when it comes."""
+    """For a pipe or a journal: alarms and modes as they change, and values once a minute."""
 
     def __init__(self, write: Callable[[str], None]) -> None:
-        self._write, self._due = write, 0.0
+        self._write, self._due, self._pause = write, 0.0, _FIRST_PAUSE
+        self._modes: list[str] = []
         self._alarms: set[str] = set()
 
     def show(self, status: "Status") -> None:
@@ -109,8 +110,10 @@ class _Lines:
         for name in sorted(self._alarms - active.keys()):
             self._write(f"over {name}")
         self._alarms = set(active)
-        if time.monotonic() >= self._due:
-            self._due = time.monotonic() + _LINE_EVERY
+        modes = [mv.mode for mv in status.mv.values()]
+        if time.monotonic() >= self._due or modes != self._modes:
+            self._due, self._modes = time.monotonic() + self._pause, modes
+            self._pause = min(1.5 * self._pause, _LONGEST_PAUSE)
             self._write(_line(status))
         sys.stdout.flush()
 

@@ -24,7 +24,7 @@ class Exchange:
         self._mvs = tuple(output.name for output in wiring.outputs)
         self._index = np.array([output.index for output in wiring.outputs], np.intp)
         self._relays = {
-            output.name: Relay(output.limits, output.cycle / speed)
+            output.name: Relay(output.levels, output.cycle / speed)
             for output in wiring.outputs
             if output.cycle
         }

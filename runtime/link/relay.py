@@ -4,14 +4,14 @@ import math
 
 
 class Relay:
-    """One pulse in each cycle, from its start. The low limit is always off, the high always on.
+    """One pulse in each cycle, from its start. `levels` are the MV when always off and always on.
 
     The pulse ends by the newest value, so a trip acts at once, but it never starts a second time
     in one cycle, so noise cannot make the switch chatter.
     """
 
-    def __init__(self, limits: tuple[float, float], cycle: float) -> None:
-        self._low, self._high = limits
+    def __init__(self, levels: tuple[float, float], cycle: float) -> None:
+        self._off, self._on = levels
         self._cycle = cycle
         self._spent = -1
         self.next_edge = math.inf
@@ -19,7 +19,7 @@ class Relay:
 
     def switch(self, value: float, time: float) -> float:
         """1 or 0, at `time` from the start of the first cycle."""
-        share = (value - self._low) / (self._high - self._low)
+        share = (value - self._off) / (self._on - self._off)
         number = math.floor(time / self._cycle)
         pulse_end = (number + share) * self._cycle
         if time >= pulse_end:
@@ -32,8 +32,8 @@ class Relay:
 
     def parked(self, value: float) -> float:
         """The state to leave it in when nobody will cycle it: off, unless `value` is always on."""
-        return float(value >= self._high)
+        return float(value == self._on)
 
     def value_of(self, state: float) -> float:
         """The MV that a switch found in `state` stands for."""
-        return math.nan if math.isnan(state) else self._high if state else self._low
+        return math.nan if math.isnan(state) else self._on if state else self._off

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from loopwright.core.errors import InputError
@@ -25,9 +25,10 @@ class Output:
     """Among the project's MVs."""
     safe: float
     """NaN to hold."""
-    limits: tuple[float, float]
-    cycle: float | None
+    cycle: float | None = None
     """Seconds of process time, for a relay."""
+    levels: tuple[float, float] = (0.0, 1.0)
+    """A relay's MV when it is off, and when it is on."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def wire_links(project: "Project") -> list[Wiring]:
                 f"{project.source}: '{name}' has no io, so the controller cannot reach it. "
                 "Give it one, or try the loop on the simulated plant with --sim."
             )
-    outputs = _outputs(project, relays=True)
+    outputs = _outputs(project)
     return [
         Wiring(
             name,
@@ -82,7 +83,11 @@ def wire_links(project: "Project") -> list[Wiring]:
             functools.partial(open_driver, plan),
             plan.timeout,
             plan.measured,
-            tuple(outputs[mv] for mv in plan.named(Role.MV)),
+            tuple(
+                replace(outputs[name], cycle=tag.cycle, levels=tag.levels)
+                for name, tag in plan.tags.items()
+                if tag.role is Role.MV
+            ),
             plan.heartbeat,
         )
         for name, plan in plan_project(project).items()
@@ -93,19 +98,13 @@ def wire_links(project: "Project") -> list[Wiring]:
 def wire_simulation(project: "Project", plant: Callable[[], Driver]) -> list[Wiring]:
     """One link, to a driver whose tags are all the project's signals."""
     readbacks = (f"{name}.readback" for name, mv in project.mv.items() if mv.readback)
-    outputs = tuple(_outputs(project, relays=False).values())
+    outputs = tuple(_outputs(project).values())
     measured = (*project.inputs, *readbacks)
     return [Wiring("simulation", "simulation", plant, _SIMULATED_TIMEOUT, measured, outputs)]
 
 
-def _outputs(project: "Project", *, relays: bool) -> dict[str, Output]:
+def _outputs(project: "Project") -> dict[str, Output]:
     return {
-        name: Output(
-            name,
-            index,
-            mv.safe if isinstance(mv.safe, float) else math.nan,
-            mv.limits or (-math.inf, math.inf),
-            mv.cycle if relays else None,
-        )
+        name: Output(name, index, mv.safe if isinstance(mv.safe, float) else math.nan)
         for index, (name, mv) in enumerate(project.mv.items())
     }

@@ -8,6 +8,7 @@ import math
 import os
 import select
 import signal
+import threading
 import time
 
 import numpy as np
@@ -75,7 +76,8 @@ class _Worker:
         if self._wait(0) is None:
             return
         self._read()  # The first one may load a library, which must not have priority.
-        raise_priority(job.priority)
+        for thread in threading.enumerate():  # A driver may have one of its own.
+            raise_priority(job.priority, thread.native_id or 0)
         while True:
             self._expect_progress()
             edge = self._header.origin + exchange.next_edge

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from loopwright.core.errors import InputError
+from loopwright.core.errors import InputError, UnreachableError
 from loopwright.runtime.ipc.channel import Channel
 from loopwright.runtime.ipc.child import spawn
 from loopwright.runtime.ipc.image import MISCONFIGURED, Image
@@ -22,6 +22,7 @@ from loopwright.runtime.supervision.keeper import Keeper
 from loopwright.runtime.supervision.plan import RunPlan
 
 _WAIT_FOR_REAL_LINKS, _WAIT_FOR_SIMULATED_LINKS = 10.0, 120.0
+_FALSE_STARTS = 3
 
 
 class Crew:
@@ -33,7 +34,7 @@ class Crew:
         project, period = plan.project, plan.project.period / plan.speed
         self.image = Image(record_type(project), period, [link.points for link in plan.links])
         self.keepers: list[Keeper] = []
-        self._sending = threading.Lock()
+        self._sending = threading.RLock()  # A signal handler may send, too.
         ours, theirs = socket.socketpair()
         self._channel = Channel(ours)
         self._poller = select.poll()
@@ -95,10 +96,15 @@ class Crew:
         return self._channel.receive()
 
     def check_start(self) -> None:
-        """Raise the error of a driver that could not be made, such as for a missing secret."""
+        """Raise if a driver cannot be made, such as for a missing secret, or keeps crashing."""
         for keeper in self.keepers:
             if (health := keeper.health())["state"] == MISCONFIGURED:
                 raise InputError(health["reason"].decode(errors="replace"))
+            if keeper.restarts >= _FALSE_STARTS:
+                raise UnreachableError(
+                    f"link {keeper.name}: its driver keeps crashing, so nothing was started. "
+                    "Its errors are above."
+                )
 
     def tend(self, report: Callable[[str], None]) -> None:
         """Kill the scan if it hangs, and replace the workers that need it."""

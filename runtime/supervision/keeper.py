@@ -27,7 +27,7 @@ class Keeper:
         self._fds = [job.image.fd, job.doorbell, *locks]
         self._earlier = np.zeros(4, np.int64)
         self._reached = False
-        self._restarts = self._rescues = 0
+        self.restarts = self._rescues = 0
         self._pause = 0.0
         self._due: float | None = None
         self._spawn()
@@ -76,7 +76,7 @@ class Keeper:
             except OSError:  # No memory or no processes left: try again later.
                 self._due = now() + _LONGEST_PAUSE
             else:
-                self._earlier, self._due, self._restarts = earlier, None, self._restarts + 1
+                self._earlier, self._due, self.restarts = earlier, None, self.restarts + 1
         return news
 
     def kill(self) -> None:
@@ -107,7 +107,7 @@ class Keeper:
             errors=errors,
             timeouts=timeouts,
             connects=connects,
-            restarts=self._restarts,
+            restarts=self.restarts,
             pid=self._process.pid,
         )
 

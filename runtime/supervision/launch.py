@@ -26,7 +26,7 @@ def launch(plan: RunPlan, resources: contextlib.ExitStack) -> tuple[Crew, Duty, 
         if plan.auto:
             start = dataclasses.replace(start, modes=dict.fromkeys(project.mv, "auto"))
 
-    crew = Crew(plan, start, locks, retention and retention.ending)
+    crew = Crew(plan, start, locks, retention.ending if retention else None)
     resources.callback(crew.close)
     crew.start_workers()
     recorder = Recorder(

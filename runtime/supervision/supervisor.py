@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import AbstractContextManager
-from typing import Self
+from typing import Any, Self
 
 from loopwright.core.command import Command
 from loopwright.core.control.controller import Controller
@@ -47,13 +47,14 @@ class Supervisor:
         self._numbers, self._loading = itertools.count(), threading.Lock()
         self._addresses: dict[str, str] = {}
         self._outcome: Future[RunResult] = Future()
-        self._closed = threading.Event()
+        self._closed, self._reported = threading.Event(), False
         with contextlib.ExitStack() as resources:
             resources.callback(self._closed.set)
             self._crew, self._duty, notice = launch(plan, resources)
             try:
                 for service in services:
-                    self._addresses |= resources.enter_context(service(self)) or {}
+                    addresses = resources.enter_context(service(self))
+                    self._addresses.update(addresses or {})
             finally:
                 resources.callback(self._duty.began.set)  # No service may wait for it as it closes.
             threading.Thread(
@@ -62,7 +63,7 @@ class Supervisor:
         try:
             self._crew.tell(messages.Begin())
             self._duty.began.wait()
-            if self._crew.image.last_record() is None:
+            if not self.has_scanned:
                 self.wait()
             else:
                 announce(plan, self._duty, notice)
@@ -75,15 +76,20 @@ class Supervisor:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        if self.running:
-            self.request_stop("of an error in the calling program" if error else "it was stopped")
-            self.wait()
+        self.request_stop("of an error in the calling program" if error else "it was stopped")
         self._closed.wait()
+        if not self._reported:
+            self.wait()
 
     @property
     def running(self) -> bool:
         """Whether the run has yet to end."""
         return not self._outcome.done()
+
+    @property
+    def has_scanned(self) -> bool:
+        """Whether scan 0 has run."""
+        return self._crew.image.records.count > 0
 
     @property
     def scan_alive(self) -> bool:
@@ -138,7 +144,7 @@ class Supervisor:
             alarms=alarms,
             performance=performance,
             history=history,
-            settings=used and SettingsStatus(used.law, used.origin.method, used.source),
+            settings=SettingsStatus(used.law, used.origin.method, used.source) if used else None,
             can_undo=bool(self._earlier),
             services=dict(self._addresses),
         )
@@ -192,7 +198,7 @@ class Supervisor:
     def stop(self, *, leave_outputs: bool = False) -> RunResult:
         """End the run at the safe values, or with the MVs left as they are after one more scan."""
         self.request_stop("it was stopped", leave_outputs=leave_outputs)
-        self._closed.wait()
+        self.wait()
         return self.result()
 
     def wait(self, timeout: float | None = None) -> RunResult | None:
@@ -201,7 +207,10 @@ class Supervisor:
         Raises `UnreachableError` if a link was never reached or the last values were not
         confirmed, and `LoopwrightError` if the scan died or hung.
         """
-        return self.result() if self._closed.wait(timeout) else None
+        if not self._closed.wait(timeout):
+            return None
+        self._reported = True
+        return self.result()
 
     @contextlib.contextmanager
     def _logging_refusal(self, who: str) -> Iterator[None]:
@@ -222,7 +231,8 @@ class Supervisor:
         number, reply = next(self._numbers), Future[str]()
         self._duty.replies[number] = reply
         self._crew.tell(messages.Request(number, action, who))
-        wait((reply, self._outcome), return_when=FIRST_COMPLETED)
+        either: list[Future[Any]] = [reply, self._outcome]
+        wait(either, return_when=FIRST_COMPLETED)
         if not reply.done():
             raise UnreachableError("The controller has stopped. Start it with `loopwright run`.")
         if refusal := reply.result():

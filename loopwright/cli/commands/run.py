@@ -45,9 +45,10 @@ def command(
         terminal.print_json(perform())
         return
 
-    from loopwright.api.projects import load_project
-    from loopwright.api.run import find_settings, run
+    from loopwright.api.projects import find_settings, load_project
+    from loopwright.api.run import run
     from loopwright.cli.live import show_result, watching
+    from loopwright.runtime.notify import notifier
     from loopwright.runtime.programme import read_programme
 
     seconds = None if duration is None else parse_duration(duration)
@@ -64,6 +65,7 @@ def command(
             data=data,
             http=http,
             programme=timed,
+            services=[notifier],
             watch=show,
         )
     with contextlib.suppress(OSError):  # The terminal may have closed.

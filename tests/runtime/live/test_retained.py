@@ -1,0 +1,135 @@
+"""Which retained state counts, and which programme files are taken."""
+
+import contextlib
+import json
+
+import numpy as np
+import pytest
+from core_loops import pid
+from live_rig import oven
+
+from loopwright.api.projects import make_project
+from loopwright.core.control.modes import AUTO, SAFE
+from loopwright.core.errors import InputError
+from loopwright.runtime.folder import locking_folder
+from loopwright.runtime.programme import read_programme
+from loopwright.runtime.record import record_type
+from loopwright.runtime.supervision import retained
+from loopwright.runtime.supervision.retained import Retention
+
+TUNING = pid({"heater": {"temp": {"kp": 2}}})
+LATCH = {"level below 5"}
+
+
+@pytest.fixture
+def runs(tmp_path):
+    """Gives the retention of one run after another, in the same folder."""
+    with locking_folder(tmp_path) as lock:
+        yield lambda tables=None, latches_only=False: Retention(
+            make_project(tables or oven()), tmp_path, lock, latches_only=latches_only
+        )
+
+
+def save(retention, complain=print, **fields):
+    record = np.zeros((), record_type(make_project(oven())))
+    state = {"target": 61, "mode": AUTO, "wanted": AUTO, "taken": 1, "known": 1, "latched": 1}
+    for name, value in (state | fields).items():
+        record[name] = value
+    with contextlib.closing(retention):
+        retention.keep(complain)
+        retention.offer(record, TUNING)
+    return retention
+
+
+@pytest.mark.parametrize(
+    ("resume", "went_safe", "mode", "expected"),
+    [
+        ("operator", False, AUTO, {"heater": "auto"}),
+        ("operator", False, SAFE, {"heater": "safe"}),
+        ("operator", True, AUTO, {}),
+        ("auto", True, SAFE, {"heater": "auto"}),
+    ],
+)
+def test_resume_decides_once_safe_values_were_written(runs, resume, went_safe, mode, expected):
+    last = save(runs(), mode=mode)
+    if went_safe:
+        last.ending([True])
+    start, _ = runs(oven() | {"runtime": {"resume": resume}}).recall(TUNING)
+    assert (start.modes, start.setpoints, start.latched) == (expected, {"temp": 61}, LATCH)
+
+
+def test_safe_values_of_a_run_that_saved_nothing_count_too(runs):
+    save(runs())
+    runs().ending([False])
+    assert not runs().recall(TUNING)[0].modes
+
+
+@pytest.mark.parametrize("cause", ["older than", "another tag map", "other settings"])
+def test_only_latches_count_when_the_state_does_not_fit(runs, cause, monkeypatch):
+    save(runs())
+    tables, tuning = oven(), TUNING
+    if cause == "older than":
+        monkeypatch.setattr(retained, "now", lambda later=retained.now() + 301: later)
+    elif cause == "another tag map":
+        tables["mv"]["heater"]["io"]["address"] = 8
+    else:
+        tuning = pid({"heater": {"temp": {"kp": 3}}})
+    start, notice = runs(tables).recall(tuning)
+    assert (start.modes, start.setpoints, start.latched) == ({}, {}, LATCH) and cause in notice
+
+
+@pytest.mark.parametrize("edit", [{"setpoint": 55}, {"setpoint_limits": [0, 60]}])
+def test_an_edit_of_the_project_beats_a_retained_setpoint(runs, edit):
+    save(runs())
+    tables = oven()
+    tables["pv"]["temp"] |= edit
+    assert not runs(tables).recall(TUNING)[0].setpoints
+
+
+def test_a_step_test_passes_on_latches_and_nothing_else(runs):
+    save(runs())
+    assert not runs(latches_only=True).recall(TUNING)[0].modes
+    save(runs(latches_only=True))
+    start, notice = runs().recall(TUNING)
+    assert (start.modes, start.latched, notice) == ({}, LATCH, "")
+
+
+def test_a_file_cut_anywhere_or_from_a_later_release_gives_manual_and_says_so(runs, tmp_path):
+    save(runs())
+    path = tmp_path / "retained.json"
+    whole = path.read_bytes()
+    for length in range(0, len(whole), 20):
+        path.write_bytes(whole[:length])
+        start, notice = runs().recall(TUNING)
+        assert not start.modes and "damaged" in notice
+    path.write_text(json.dumps(json.loads(whole) | {"format": 2}))
+    assert "later Loopwright" in runs().recall(TUNING)[1]
+
+
+def test_state_that_could_not_be_brought_up_to_date_is_not_resumed(runs, monkeypatch):
+    def full_disk(*_):
+        raise InputError("no space left")
+
+    save(runs())
+    monkeypatch.setattr(retained, "write_text", full_disk)
+    complaints = []
+    save(runs(), complaints.append, taken=0)
+    start, notice = runs().recall(TUNING)
+    assert (start.modes, start.latched) == ({}, LATCH) and "could not save" in notice
+    assert "no space left" in complaints[0]
+
+
+def test_a_programme_is_in_the_projects_time_unit_and_is_checked_whole(tmp_path):
+    project, path = make_project(oven() | {"time_unit": "min"}), tmp_path / "day.toml"
+    text = "format = 1\n[[event]]\nat = 2\nsetpoint = { temp = 60 }\n"
+    path.write_text(text, encoding="utf-16")
+    [timed] = read_programme(project, path)
+    assert (timed.at, timed.command.setpoint) == (120, {"temp": 60})
+    for old, new, cause in [
+        ("60", "95", "0 to 90"),
+        ("temp", "tmp", "'temp'"),
+        ("= 2", "= -2", "at"),
+    ]:
+        path.write_text(text.replace(old, new))
+        with pytest.raises(InputError, match=cause):
+            read_programme(project, path)
