@@ -22,6 +22,8 @@ class Backoff:
     def __init__(self, cap: float, least: float = 2 * _FIRST_WAIT) -> None:
         self._cap, self._least = cap, least
         self._wait = self._due = 0.0
+        self.failures = 0
+        """How many there have been in a row."""
         self.reason = ""
         """The last failure, or empty after a success."""
 
@@ -35,8 +37,9 @@ class Backoff:
         wait = max(2 * self._wait, self._least) if self.reason else _FIRST_WAIT
         self._wait = min(wait, self._cap)
         self._due = now() + self._wait
+        self.failures += 1
         self.reason = reason
 
     def succeeded(self) -> None:
         """Forget the failures."""
-        self.reason = ""
+        self.failures, self.reason = 0, ""

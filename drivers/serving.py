@@ -47,7 +47,8 @@ class ServerOptions:
     on_write: Callable[[ClientWrite], None] | None = None
     """Called in the server's thread before a client's write is stored, and never for `set`.
 
-    To refuse the write, raise `InputError` (a wrong value) or `PermissionError` (a wrong client).
+    To refuse the write, raise `InputError` (a wrong value), `PermissionError` (a wrong client),
+    or another `LoopwrightError` (it could not be carried out).
     """
     logins: Mapping[str, str] = field(default_factory=dict, repr=False)
     """Passwords by user name. If there are any, only those users may write (OPC UA)."""

@@ -13,12 +13,11 @@ from loopwright.drivers.modbus.framing import (
 )
 from loopwright.drivers.modbus.keys import RtuKeys, SerialKeys
 from loopwright.drivers.modbus.messages import REFUSAL, Code, Request
+from loopwright.drivers.modbus.turns import Turns
 from loopwright.drivers.modbus.wires import SocketWire, Wire, open_serial
 
 _GATEWAY_CODES = (Code.GATEWAY_HAS_NO_PATH, Code.NO_REPLY_BEHIND_THE_GATEWAY)
 _SILENCES_BEFORE_RECONNECT = 3
-_SHARED_WAIT = (2, 5)
-"""The least and the longest wait for a silent device that has neighbours, in timeouts."""
 
 
 class LostError(Exception):
@@ -36,28 +35,31 @@ class Bus:
         self._framing = _framing(plan)
         self._wire: Wire | None = None
         self._connection = Backoff(keys.max_backoff)
-        self._devices = {device: _device_backoff(plan, len(devices) > 1) for device in devices}
+        self._devices = {
+            device: Turns(plan.timeout, keys.max_backoff, shared=len(devices) > 1)
+            for device in devices
+        }
         self._unanswered: list[int] = []
         """The devices asked in vain since the last reply from any."""
-        self._insist = False
-        self._given_up: set[int | None] = set()
-        """The devices that have failed in this round; None stands for the connection."""
+        self._insist = self._given_up = False
 
     def begin(self, *, insist: bool) -> None:
         """Start a round of requests, in which the connection and each device may fail once."""
-        self._insist = insist
-        self._given_up.clear()
+        self._insist, self._given_up = insist, False
+        for turns in self._devices.values():
+            turns.begin(insist=insist)
 
     def failing(self, device: int) -> bool:
         """Whether the last request to `device` went unanswered."""
-        return bool(self._devices[device].reason)
+        return self._devices[device].backoff.failures > 0
 
     def ask(self, request: Request) -> tuple[bytes, float]:
         """The device's reply, which may be a refusal, and when the request was sent."""
         device, counters = request.device, self._counters
-        for key, backoff in ((None, self._connection), (device, self._devices[device])):
-            if key in self._given_up or (backoff.waiting and not self._insist):
-                raise LostError(backoff.reason)
+        if self._given_up or (self._connection.waiting and not self._insist):
+            raise LostError(self._connection.reason)
+        if not self._devices[device].take(writes=request.writes):
+            raise LostError(self._devices[device].backoff.reason)
         try:
             wire = self._ready_wire(device)
             counters.requests += 1
@@ -120,8 +122,9 @@ class Bus:
             self.close()
 
     def _fail(self, device: int | None, reason: str) -> LostError:
+        """Count a failure of a device, or with None, of the connection."""
         (self._connection if device is None else self._devices[device]).failed(reason)
-        self._given_up.add(device)
+        self._given_up |= device is None
         self._counters.errors += 1
         self._counters.last_error = reason
         return LostError(reason)
@@ -135,11 +138,3 @@ def _framing(plan: LinkPlan) -> Framing:
     if isinstance(keys, SerialKeys):
         return RtuFraming(plan.timeout, quiet, keys.frame_gap, keys.character_time)
     return RtuFraming(plan.timeout, quiet)
-
-
-def _device_backoff(plan: LinkPlan, shared: bool) -> Backoff:
-    cap = plan.options.max_backoff
-    if not shared:
-        return Backoff(cap)
-    least, longest = (timeouts * plan.timeout for timeouts in _SHARED_WAIT)
-    return Backoff(max(cap, longest), least)

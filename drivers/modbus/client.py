@@ -124,11 +124,10 @@ class ModbusDriver(Driver):
             return Inspection(Reading.failed(Quality.LOST, str(error)), math.nan)
         except RefusedError as error:
             refused = Reading.failed(Quality.REFUSED, str(error))
-            found, data = Inspection(refused, self.counters.round_trip), None
-            if error.code not in _WRONG_PLACE:
-                return found
-        else:
-            found = describe(slot, data, sent, self.counters.round_trip)
+            round_trip, misplaced = self.counters.round_trip, error.code in _WRONG_PLACE
+            hints = diagnose(slot, None, plausible, self._try_fetch) if misplaced else ()
+            return Inspection(refused, round_trip, hints=hints)
+        found = describe(slot, data, sent, self.counters.round_trip)
         return dataclasses.replace(found, hints=diagnose(slot, data, plausible, self._try_fetch))
 
     def close(self) -> None:

@@ -5,7 +5,7 @@ import struct
 import threading
 from collections.abc import Callable, Mapping
 
-from loopwright.core.errors import InputError
+from loopwright.core.errors import InputError, LoopwrightError
 from loopwright.core.schema import LARGEST
 from loopwright.drivers.interface import LinkPlan, Role
 from loopwright.drivers.modbus.checks import reads_back
@@ -148,6 +148,8 @@ class Devices:
                 raise _RefusalError(Code.ILLEGAL_VALUE) from None
             except PermissionError:
                 raise _RefusalError(Code.ILLEGAL_FUNCTION) from None
+            except LoopwrightError:
+                raise _RefusalError(Code.DEVICE_FAILURE) from None
             with self._lock:
                 for slot, part in parts:
                     table.store(slot, part)

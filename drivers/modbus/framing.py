@@ -205,7 +205,7 @@ def _find_reply(buffer: bytes, request: Request) -> tuple[int, int] | None:
         if buffer[start + 1] == function | REFUSAL:
             size = 5
         elif buffer[start + 1] == function:
-            size = 5 + buffer[start + 2] if function <= 4 else 8
+            size = 8 if request.writes else 5 + buffer[start + 2]
         if size and start + size <= len(buffer) and crc_holds(buffer[start : start + size]):
             return start, start + size
         start = buffer.find(request.device, start + 1)

@@ -49,6 +49,11 @@ class Request:
     reply_start: bytes
     reply_size: int
 
+    @property
+    def writes(self) -> bool:
+        """Whether it changes the device."""
+        return self.body[0] in _OTHER_FUNCTION
+
     def fits(self, reply: bytes) -> bool:
         """Whether `reply` is a refusal of this request, or has the right length and echo."""
         if len(reply) == 2 and reply[0] == self.body[0] | REFUSAL:

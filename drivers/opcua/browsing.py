@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from asyncua import ua
+from asyncua.ua.attribute_ids import AttributeIds
 
 from loopwright.core.errors import InputError
 from loopwright.drivers.interface import Inspection, Quality, Reading, Tag, now
@@ -15,7 +16,7 @@ from loopwright.drivers.opcua.library import NUMBER_OF_VARIANT, node_id
 from loopwright.drivers.opcua.nodes import Nodes
 
 MAX_BROWSED = 5000
-_ACCESS = ua.AttributeIds.UserAccessLevel
+_ACCESS = AttributeIds.UserAccessLevel
 _WRITE_BIT = 2
 _BROWSE = "`loopwright probe PROJECT --browse` lists the server's node ids."
 
@@ -46,7 +47,7 @@ async def browse(start: str | None, nodes: Nodes, caller: Caller) -> Browsed:
     """Every variable below a node, nearest first. The standard's own nodes are left out."""
     client = caller.session.client
     root = _find(start, nodes.namespaces) if start else client.nodes.objects.nodeid
-    if value_of((await caller.read_all([attribute(root, ua.AttributeIds.NodeId)]))[0][0]) is None:
+    if value_of((await caller.read_all([attribute(root, AttributeIds.NodeId)]))[0][0]) is None:
         raise InputError(f"the server has no node {start}. Browse without one to see its ids.")
     waiting, seen = deque([("", root)]), {root}
     variables: dict[ua.NodeId, str] = {}

@@ -5,6 +5,10 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, TypeVar
 
 from asyncua import ua
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
+from asyncua.ua.uaerrors import UaStatusCodeError
 
 from loopwright.core.units import format_duration
 from loopwright.drivers.backoff import Backoff
@@ -17,19 +21,19 @@ Result = TypeVar("Result")
 _SILENCES_BEFORE_RECONNECT = 3
 _MOST_NODES = 1000
 _LIMITS = {
-    "read": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
-    "write": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+    "read": ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+    "write": ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
 }
-_TOO_MANY = (ua.StatusCodes.BadTooManyOperations, ua.StatusCodes.BadResponseTooLarge)
+_TOO_MANY = (StatusCodes.BadTooManyOperations, StatusCodes.BadResponseTooLarge)
 _SESSION_SURVIVES = (
     *_TOO_MANY,
-    ua.StatusCodes.BadTcpServerTooBusy,
-    ua.StatusCodes.BadServerTooBusy,
-    ua.StatusCodes.BadResourceUnavailable,
-    ua.StatusCodes.BadOutOfMemory,
-    ua.StatusCodes.BadUserAccessDenied,
-    ua.StatusCodes.BadServiceUnsupported,
-    ua.StatusCodes.BadTimeout,
+    StatusCodes.BadTcpServerTooBusy,
+    StatusCodes.BadServerTooBusy,
+    StatusCodes.BadResourceUnavailable,
+    StatusCodes.BadOutOfMemory,
+    StatusCodes.BadUserAccessDenied,
+    StatusCodes.BadServiceUnsupported,
+    StatusCodes.BadTimeout,
 )
 
 
@@ -41,7 +45,7 @@ class CallError(Exception):
         self.quality = quality
 
 
-def attribute(node: ua.NodeId, which: ua.AttributeIds = ua.AttributeIds.Value) -> ua.ReadValueId:
+def attribute(node: ua.NodeId, which: AttributeIds = AttributeIds.Value) -> ua.ReadValueId:
     """One thing to read."""
     return ua.ReadValueId(NodeId=node, AttributeId=ua.UInt32(which))
 
@@ -135,7 +139,7 @@ class Caller:
                     answers = await call(part)
                 results += [(answer, sent) for answer, _ in zip(answers, part, strict=True)]
             except Exception as error:
-                too_many = isinstance(error, ua.UaStatusCodeError) and error.code in _TOO_MANY
+                too_many = isinstance(error, UaStatusCodeError) and error.code in _TOO_MANY
                 if not (too_many and len(part) > 1):
                     return results, self._failure(service, error)
                 self._limits[service] = len(part) // 2  # Some servers do not state their limit.
@@ -147,7 +151,7 @@ class Caller:
         return results, None
 
     def _failure(self, service: str, error: Exception) -> CallError:
-        if isinstance(error, ua.UaStatusCodeError) and error.code in _SESSION_SURVIVES:
+        if isinstance(error, UaStatusCodeError) and error.code in _SESSION_SURVIVES:
             reason = f"the server refused the {service}: {explain(error)}"
             self.note_error(reason)
             return CallError(Quality.REFUSED, reason)

@@ -5,6 +5,7 @@ from collections.abc import Coroutine, Mapping
 from typing import Any, TypeVar
 
 from asyncua import ua
+from asyncua.ua.uaerrors import UaError
 
 from loopwright.core.errors import UnreachableError
 from loopwright.drivers.interface import (
@@ -130,7 +131,7 @@ class OpcUaDriver(Driver):
     async def _browse(self, start: str | None) -> Browsed:
         try:
             return await browse(start, await self._begin(True), self._caller)
-        except (CallError, OSError, ua.UaError) as error:
+        except (CallError, OSError, UaError) as error:
             raise UnreachableError(f"link.{self._plan.name}: {explain(error)}") from None
 
 

@@ -8,6 +8,7 @@ from collections.abc import Coroutine
 from typing import Any, TypeVar
 
 from asyncua import ua
+from asyncua.ua.status_codes import StatusCodes
 
 from loopwright.drivers.opcua.keys import NodeName
 from loopwright.drivers.scaling import NUMBER_TYPES, NumberType
@@ -63,7 +64,7 @@ def variant(raw: float, kind: NumberType) -> ua.Variant:
 
 def status(name: str) -> ua.StatusCode:
     """The status code of this name."""
-    return ua.StatusCode(getattr(ua.StatusCodes, name))
+    return ua.StatusCode(getattr(StatusCodes, name))
 
 
 class LoopThread:

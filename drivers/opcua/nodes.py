@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 
 from asyncua import ua
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
 
 from loopwright.core.errors import suggest
 from loopwright.drivers.interface import LinkPlan, Quality, Reading, now
@@ -37,7 +39,7 @@ class Nodes:
         """Look up the tags' namespaces, unless that is done."""
         if now() < self._resolve_at:
             return
-        listed = await self._caller.read_standard(ua.ObjectIds.Server_NamespaceArray)
+        listed = await self._caller.read_standard(ObjectIds.Server_NamespaceArray)
         self.namespaces = [str(uri) for uri in listed] if isinstance(listed, list) else []
         self.values.clear()
         self.outputs.clear()
@@ -59,7 +61,7 @@ class Nodes:
         if not unknown:
             return
         values = [self.values[name] for name in unknown]
-        types = [attribute(value.NodeId, ua.AttributeIds.DataType) for value in values]
+        types = [attribute(value.NodeId, AttributeIds.DataType) for value in values]
         results = [data for data, _ in await self._caller.read_all([*types, *values])]
         for name, declared, held in zip(unknown, results, results[len(unknown) :], strict=False):
             if kind := _type_to_write(declared, held):

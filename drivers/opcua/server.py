@@ -6,11 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
-from asyncua import Server, ua
+from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User
 from asyncua.server.internal_server import InternalServer
 from asyncua.server.internal_session import InternalSession
+from asyncua.server.server import Server
+from asyncua.ua.status_codes import StatusCodes
 
 from loopwright.core.signals import Link
 from loopwright.drivers.interface import LinkPlan
@@ -77,7 +79,7 @@ class _Session(InternalSession):
         self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
     ) -> ua.ActivateSessionResult:
         if not self._inside.access.admits(peer_certificate):
-            raise ServiceError(ua.StatusCodes.BadSecurityChecksFailed)
+            raise ServiceError(StatusCodes.BadSecurityChecksFailed)
         # The channel's certificate is withheld, so that it cannot pass for a login.
         return super().activate_session(params, None)
 
@@ -95,7 +97,7 @@ class _Session(InternalSession):
     def _refuse_if_busy(self) -> None:
         busy = self._inside.faults.busy
         if busy and self._inside.chance.random() < busy:
-            raise ServiceError(ua.StatusCodes.BadTcpServerTooBusy)
+            raise ServiceError(StatusCodes.BadTcpServerTooBusy)
 
 
 class OpcUaServer(TagServer):
@@ -165,13 +167,15 @@ class OpcUaServer(TagServer):
         await server.start()
         assert server.bserver is not None
         self._inside.connections = server.bserver.clients
-        self._publisher = asyncio.create_task(self._keep_publishing())
+        self._keeper = asyncio.create_task(self._keep_house(server.bserver.closing_tasks))
         return server.bserver.port
 
-    async def _keep_publishing(self) -> None:
+    async def _keep_house(self, closing: list[asyncio.Task[Any]]) -> None:
         while True:
             if self._inside.subscription_service.subscriptions:
                 await self._store.publish()
+            # asyncua holds on to every closed connection for up to ten seconds.
+            closing[:] = [task for task in closing if not task.done()]
             await asyncio.sleep(_PUBLISH_EVERY)
 
     def _hang_up(self) -> None:

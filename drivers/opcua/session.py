@@ -9,8 +9,10 @@ import contextlib
 import socket
 from urllib.parse import urlsplit
 
-from asyncua import Client, ua
+from asyncua import ua
+from asyncua.client.client import Client
 from asyncua.crypto import security_policies
+from asyncua.ua.uaerrors import UaError, UaStatusCodeError
 
 from loopwright.core.errors import InputError
 from loopwright.drivers.interface import LinkPlan, now
@@ -42,7 +44,7 @@ class UnsuitableError(Exception):
 
 def explain(error: BaseException) -> str:
     """A failure of the library or the network, in words."""
-    if isinstance(error, ua.UaStatusCodeError):
+    if isinstance(error, UaStatusCodeError):
         name = ua.StatusCode(ua.UInt32(error.code)).name
         return f"{name}. {_CURES[name]}" if name in _CURES else name
     if isinstance(error, TimeoutError):
@@ -70,15 +72,17 @@ async def open_channel(client: Client, timeout: float) -> None:
     """Connect and open the secure channel. A server that is not there costs only `timeout`."""
     async with asyncio.timeout(timeout):
         await client.connect_socket()
-    if (protocol := client.uaclient.protocol) and protocol.transport:
-        limit_resending(protocol.transport.get_extra_info("socket"), timeout)
+    protocol = client.uaclient.protocol
+    if protocol is None or protocol.transport is None:
+        raise ConnectionError("it hung up at once; it may have no connection to spare")
+    limit_resending(protocol.transport.get_extra_info("socket"), timeout)
     async with asyncio.timeout(timeout):
         await client.send_hello()
     try:
         await client.open_secure_channel()
-    except (AssertionError, ConnectionError, ua.UaError) as error:
+    except (AssertionError, ConnectionError, UaError) as error:
         # Servers turn a stranger away in many ways, and asyncua makes little sense of most.
-        if client.security_policy.URI == _PLAIN or isinstance(error, ua.UaStatusCodeError):
+        if client.security_policy.URI == _PLAIN or isinstance(error, UaStatusCodeError):
             raise
         raise UnsuitableError(f"it refused the secure channel. {_TRUST_US}") from None
 
@@ -253,7 +257,7 @@ class Session:
                     client.uaclient.revolve_security_token()
                     self._set_timeout(self._timeout)
                     renewed = now()
-                with contextlib.suppress(TimeoutError, ua.UaStatusCodeError):
+                with contextlib.suppress(TimeoutError, UaStatusCodeError):
                     await client.nodes.server_state.read_value()
         except Exception:
             self.drop()

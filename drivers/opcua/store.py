@@ -6,9 +6,12 @@ import threading
 from collections.abc import Callable, Mapping
 from datetime import UTC
 
-from asyncua import Node, Server, ua
+from asyncua import ua
+from asyncua.common.node import Node
+from asyncua.server.server import Server
+from asyncua.ua.attribute_ids import AttributeIds
 
-from loopwright.core.errors import InputError
+from loopwright.core.errors import InputError, LoopwrightError
 from loopwright.core.schema import LARGEST
 from loopwright.drivers.interface import LinkPlan, Role
 from loopwright.drivers.opcua.keys import NodeName, parse_node
@@ -82,7 +85,7 @@ class Store:
             await made.set_writable(tag.writable)
             if tag.description:
                 text = ua.DataValue(ua.Variant(ua.LocalizedText(tag.description)))
-                await made.write_attribute(ua.AttributeIds.Description, text)
+                await made.write_attribute(AttributeIds.Description, text)
             self._ids[name], self._names[identity] = identity, name
 
     async def publish(self) -> None:
@@ -102,8 +105,13 @@ class Store:
     async def write(
         self, items: list[ua.WriteValue], client: str, user: str | None
     ) -> list[ua.StatusCode]:
-        """Check a client's writes, tell the owner of those that pass, and store them."""
+        """Check a client's writes, tell the owner of those that pass, and store them.
+
+        A request that holds a command is carried out whole, or not at all.
+        """
         refusals = [self._refusal(item) for item in items]
+        if any(refusals) and any(self._is_command(self._names.get(i.NodeId)) for i in items):
+            return [status(refusal or "BadOperationAbandoned") for refusal in refusals]
         raw = {
             self._names[item.NodeId]: item.Value.Value.Value
             for item, refusal in zip(items, refusals, strict=True)
@@ -118,6 +126,8 @@ class Store:
                 outcome = "BadOutOfRange"
             except PermissionError:
                 outcome = "BadUserAccessDenied"
+            except LoopwrightError:
+                outcome = "BadDeviceFailure"
             else:
                 with self._lock:
                     self._raw.update(raw)
@@ -128,16 +138,19 @@ class Store:
         if self._on_write is None or not write.values:
             return
         # A command may wait for a scan, and other clients should not wait with it.
-        if any(self._plan.tags[name].role is Role.COMMAND for name in write.values):
+        if any(map(self._is_command, write.values)):
             await asyncio.to_thread(self._on_write, write)
         else:
             self._on_write(write)
+
+    def _is_command(self, name: str | None) -> bool:
+        return name is not None and self._plan.tags[name].role is Role.COMMAND
 
     def _refusal(self, item: ua.WriteValue) -> str:
         name = self._names.get(item.NodeId)
         if name is None and item.NodeId not in self._server.iserver.aspace:
             return "BadNodeIdUnknown"
-        if name is None or item.AttributeId != ua.AttributeIds.Value:
+        if name is None or item.AttributeId != AttributeIds.Value:
             return "BadNotWritable"
         scaling, held = self._scalings[name], item.Value.Value or ua.Variant()
         if not scaling.tag.writable:

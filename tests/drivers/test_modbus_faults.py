@@ -3,6 +3,7 @@
 import random
 import threading
 import time
+from itertools import pairwise
 
 import pytest
 from scripted_modbus import ScriptedDevice
@@ -82,7 +83,7 @@ def test_waits_double_up_to_the_cap_unless_the_caller_insists(free_port, monkeyp
             client.read(("a",))
             if client.counters.errors > len(tried):
                 tried.append(clock[0])
-        waits = [later - earlier for earlier, later in zip(tried, tried[1:], strict=False)]
+        waits = [later - earlier for earlier, later in pairwise(tried)]
         assert waits == pytest.approx([0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 2, 2], abs=0.008)
         with ScriptedDevice(port=link["port"]) as device:
             device.holding = {0: 50}
@@ -105,6 +106,20 @@ def test_a_silent_unit_costs_its_neighbours_one_timeout_per_retry(any_device, mo
         assert client.counters.connects == 1
         any_device.script, clock[0] = any_device.answer, 1000
         assert values(client.read(tuple(pvs))) == {"a": 7, "b": 8, "dead_a": 7, "dead_b": 8}
+
+
+@pytest.mark.parametrize("names", [("a", "b"), ("u", "a")])
+def test_a_device_that_ignores_a_read_still_gets_its_outputs(device, monkeypatch, names):
+    clock = [0.0]
+    monkeypatch.setattr(backoff, "now", lambda: clock[0])
+    device.holding = {0: 80}
+    device.script = lambda asked: b"" if asked.body[0] == 4 else device.answer(asked)
+    with driver(device.link | HASTY, APART, OUTPUT) as client:
+        for _ in range(3):
+            clock[0] += 10
+            client.read(names)
+            client.write({"u": 0})
+    until(lambda: device.holding == {0: 0}, 10)
 
 
 def test_a_gateway_that_reports_a_missing_unit_is_not_asked_again_in_that_scan(device):

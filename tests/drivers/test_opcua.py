@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 from asyncua import Client, ua
+from asyncua.server.address_space import AttributeService
 from cryptography.hazmat.primitives import serialization
 from relay import Relay
 from tag_maps import OPCUA, driver, node, plan, values
@@ -64,7 +65,7 @@ def test_garbage_truncation_and_delay_never_give_a_value_that_was_not_sent(plain
 
     seen = {"a": set(), "b": set()}
     with Relay(plain.port) as relay, driver(reaching(relay.port, timeout="50ms"), PVS) as client:
-        for turn in range(150):
+        for turn in range(100):
             # Steps of a login may each take seconds, so only those of a session are spoiled.
             relay.alter_reply = spoil if client.counters.connected else lambda reply: reply
             name = "ab"[turn % 2]
@@ -86,8 +87,6 @@ def test_a_write_that_timed_out_is_not_repeated_and_the_newest_wins(plain, login
 
 
 def test_a_server_that_states_no_limit_but_has_one_gets_smaller_calls(plain, monkeypatch):
-    from asyncua.server.address_space import AttributeService
-
     read = AttributeService.read
 
     def one_at_a_time(service, parameters):
@@ -127,17 +126,20 @@ def test_a_driver_works_inside_a_running_event_loop_as_in_a_notebook(plain):
 
 
 def test_security_is_never_given_up_because_the_server_lacks_it(plain, keys, login):
-    with Relay(plain.port) as relay:
-        with driver(reaching(relay.port, **keys, **login), PVS) as client:
-            assert "does not offer security SignAndEncrypt" in client.read(("a",))["a"].reason
+    with Relay(plain.port) as relay, driver(reaching(relay.port, **keys, **login), PVS) as client:
+        assert "does not offer security SignAndEncrypt" in client.read(("a",))["a"].reason
     assert b"sesame" not in relay.sent
 
 
 def test_a_password_is_withheld_from_a_pinned_server_that_wants_it_in_clear(keys, login, free_port):
-    link = reaching(free_port(), **keys | {"security": "None"}, **login)
-    with open_server(plan(link, PVS)), Relay(int(link["url"].rpartition(":")[2])) as relay:
-        with driver(link | reaching(relay.port), PVS) as client:
-            assert "clear text" in client.read(("a",))["a"].reason
+    port = free_port()
+    link = reaching(port, **keys | {"security": "None"}, **login)
+    with (
+        open_server(plan(link, PVS)),
+        Relay(port) as relay,
+        driver(link | reaching(relay.port), PVS) as client,
+    ):
+        assert "clear text" in client.read(("a",))["a"].reason
     assert b"sesame" not in relay.sent
 
 

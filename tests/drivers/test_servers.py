@@ -15,7 +15,7 @@ from scripted_modbus import with_crc
 from tag_maps import OPCUA, RTU, RTU_OVER_TCP, TCP, at, driver, node, plan, served, values
 from waiting import until
 
-from loopwright.core.errors import InputError
+from loopwright.core.errors import InputError, UnreachableError
 from loopwright.drivers import LinkFaults, Quality, ServerOptions, open_server
 
 REGISTERS = (
@@ -92,7 +92,7 @@ def test_a_published_value_saturates_instead_of_wrapping(rig):
     assert rig.client.read(("n",))["n"].value == 3276.7
 
 
-@pytest.mark.parametrize("refusal", [InputError, PermissionError])
+@pytest.mark.parametrize("refusal", [InputError, PermissionError, UnreachableError])
 def test_the_owner_can_refuse_a_write(rig, refusal):
     def refuse(_):
         raise refusal
@@ -144,11 +144,11 @@ def test_a_hundred_reconnects_leak_no_sockets_threads_or_memory(rig):
     try:
         reconnect(100)
         until(lambda: all(now <= then for now, then in zip(held(), before, strict=True)), 20)
-        grown = tracemalloc.get_traced_memory()[0]
+        allowed = 200_000 if rig.kind == "opcua" else 40_000
+        until(lambda: held() and tracemalloc.get_traced_memory()[0] < allowed, 20)
     finally:
         tracemalloc.stop()
     assert rig.client.counters.connects >= connects + 100
-    assert grown < (400_000 if rig.kind == "opcua" else 40_000)
 
 
 def test_noise_from_a_client_does_not_stop_the_server(rig):
