@@ -83,7 +83,7 @@ class Channel:
         return grid[kept], np.abs(values[kept]), phase
 
     def _rational(self, frequencies: Floats) -> Complexes:
-        s = 1j * frequencies
+        s = np.asarray(1j * frequencies, dtype=complex)
         return self.response(s) * np.exp(self.delay * s) * s**self.integrators / self.gain
 
     def phase_crossover(self) -> float | None:
@@ -126,7 +126,7 @@ def channels_of(model: Model) -> Channels:
     a, b, c = model.state_space.arrays()
     series, states = [], b
     for _ in range(3):
-        states = np.linalg.solve(a, states)
+        states = np.linalg.solve(a, states).astype(float)
         term = -c @ states
         noise = 1e-13 * np.outer(np.linalg.norm(c, axis=1), np.linalg.norm(states, axis=0))
         series.append(np.where(np.abs(term) > noise, term, 0))

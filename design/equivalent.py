@@ -29,13 +29,17 @@ def inverse_series(series: Floats) -> Floats:
         mirrored, turned = np.array([start, 0 * start, 0 * start]), series
         weight = np.eye(series.shape[1])
     else:
-        weight = np.linalg.qr(start, mode="r")
+        weight = np.linalg.qr(start).R.astype(float)
         turned = weight @ series
         mirrored = np.array([(-1) ** k * turned[k].T for k in range(3)])
-    product = [sum(turned[n] @ mirrored[k - n] for n in range(k + 1)) for k in range(3)]
+    product = _product(turned, mirrored)
     inverse = [np.eye(series.shape[1]), -product[1], product[1] @ product[1] - product[2]]
-    terms = [sum(mirrored[n] @ inverse[k - n] for n in range(k + 1)) for k in range(3)]
-    return np.asarray(np.array(terms) @ weight)
+    return _product(mirrored, np.array(inverse)) @ weight
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    """Of two series of matrices, up to s²."""
+    return np.array([sum(left[n] @ right[k - n] for n in range(k + 1)) for k in range(3)])
 
 
 def equivalents(

@@ -43,7 +43,7 @@ def _left_null_space(gain: Floats) -> Floats:
 
 def rank(gain: Floats) -> int:
     """The rank, judged so that the signals' units do not matter."""
-    return len(gain) - _left_null_space(gain).shape[1]
+    return len(gain) - len(_left_null_space(gain).T)
 
 
 def dependent_rows(gain: Floats) -> list[int]:

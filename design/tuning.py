@@ -51,8 +51,9 @@ def resolve_options(project: Project, method: str, given: Mapping[str, Any]) -> 
         own = {key: own[key] for key in own if key == "pairing" and key in kind.model_fields}
     if not given:
         return parse(kind, own, project.source, "design")
-    if {"gain_margin", "phase_margin"} & set(given) and method == "erga-decoupling":
-        own = {key: own[key] for key in own if not key.endswith("_margin")}
+    for alternatives in getattr(kind, "ALTERNATIVES", ()):
+        if any(key in given for key in alternatives):
+            own = {key: value for key, value in own.items() if key not in alternatives}
     parse(kind, own, project.source, "design")
     merged = own | dict(given)
     for key, value in given.items():

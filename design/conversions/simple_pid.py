@@ -63,7 +63,9 @@ def settings_from_simple_pid(project: Project, loops: Mapping[tuple[str, str], P
         if pid.error_map is not None:
             raise InputError(f"{mv}.{pv}: the pid law has no error_map. Remove it.")
         gains[mv, pv] = PidTerm(
-            *map(float, pid.tunings),
+            kp=float(pid.Kp),
+            ki=float(pid.Ki),
+            kd=float(pid.Kd),
             filter=_NO_FILTER * project.period if pid.Kd else 0.0,
             p_weight=float(not pid.proportional_on_measurement),
             d_weight=float(not (pid.Kd and pid.differential_on_measurement)),

@@ -53,7 +53,8 @@ def _scaled_ise(loop: Loop) -> Floats:
 
     def sizes(frequencies: Floats) -> Floats:
         closed = loop.closed(on_axis(loop, frequencies))
-        return np.abs(np.concatenate([closed.setpoint_error, closed.load_error], axis=2))
+        errors = np.concatenate([closed.setpoint_error, closed.load_error], axis=2)
+        return np.asarray(np.abs(errors))
 
     def sum_and_peak(points: Floats) -> Floats:
         size = sizes(points[:, 0])

@@ -8,6 +8,7 @@ The formulas are those that the modules of `core.control` state for their differ
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopwright.core.control.assembly import filter_part, observer_part
 from loopwright.core.coupling import influences
@@ -33,7 +34,7 @@ class Law:
 
     integral_gain: Floats
     """MV x PV."""
-    needs: np.ndarray[tuple[int, ...], np.dtype[np.bool_]]
+    needs: NDArray[np.bool_]
     """MV x PV: whether the MV holds when the PV is bad."""
     poles: Complexes
     """Those of its states, other than the integrators."""
@@ -59,7 +60,7 @@ class Law:
 
 def _difference(s: Complexes, period: float) -> Complexes:
     """What stands for s in the P, I and D terms."""
-    return -np.expm1(-s * period) / period if period else s
+    return np.asarray(-np.expm1(-s * period) / period, dtype=complex) if period else s
 
 
 class _Pid(Law):
@@ -72,7 +73,7 @@ class _Pid(Law):
         table[:3] /= plant.scaling.T
         kp, ki, kd, lag = table[:4]
         self._table, self._period = table, plant.period
-        self.integral_gain, self.needs = ki, table[:3].any(axis=0)
+        self.integral_gain, self.needs = ki, np.asarray(table[:3].any(axis=0))
         self._weighted = bool((table[4:, self.needs] != 1).any())
         self.poles = (-1 / lag[(lag > 0) & (kd != 0)]).astype(complex)
         ratios = [a[a * b != 0] / b[a * b != 0] for a, b in ((ki, kp), (kp, kd))]

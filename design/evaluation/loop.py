@@ -169,7 +169,7 @@ def perron_bound(matrices: Floats) -> Floats:
     Any positive v gives one, max (M v)/v (Collatz and Wielandt); the iteration tightens it.
     """
     if matrices.shape[1] <= 1:
-        return matrices.sum(axis=(1, 2))
+        return np.asarray(matrices.sum(axis=(1, 2)))
     vector = np.ones(matrices.shape[:2])
     for _ in range(10):
         image = np.einsum("fij,fj->fi", matrices, vector) + 1e-30

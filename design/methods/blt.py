@@ -87,7 +87,7 @@ def _least_detuning(plant: Plant, rule: Callable[[float], Gains], decibels: floa
     """The factor at which the peak of W/(1 + W), with W = det(I + G C) - 1, is `decibels`."""
     fastest = loop_with(plant, rule(1))
     grid = base_grid(fastest, 1e-3 * frequency_span(fastest)[0], 0)
-    s = 1j * subdivided(grid, np.full(grid.size - 1, 4.0))
+    s = np.asarray(1j * subdivided(grid, np.full(grid.size - 1, 4.0)), dtype=complex)
     response, identity = plant.response(s), np.eye(plant.model.shape[0])
 
     def is_damped(factor: float) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -27,6 +27,8 @@ _LEAST_DELAY = 0.01
 
 class Options(Table):
     """The options of `erga-decoupling`."""
+
+    ALTERNATIVES: ClassVar = (("gain_margin", "phase_margin"),)
 
     pairing: PairingOption | None = None
     gain_margin: PositiveByName | None = None

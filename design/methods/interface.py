@@ -32,7 +32,8 @@ class Method(Protocol):
     def Options(self) -> type[Table]:  # noqa: N802
         """Every option has a default. Give `lambda` as `Field(alias="lambda")`.
 
-        The project's `pairing` is passed on only to a method that has such an option.
+        The project's `pairing` is passed on only to a method that has such an option. A class
+        variable `ALTERNATIVES` may list sets of keys of which one given displaces the project's.
         """
 
     def design(self, project: Project, options: Any) -> Proposal:

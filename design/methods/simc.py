@@ -59,11 +59,12 @@ def half_rule(channel: Channel) -> FirstOrder:
 def design(project: Project, options: Options) -> Proposal:
     """The closed-loop time is the delay, unless given. MVs that share a PV share its gain."""
     given = by_name(options.closed_loop_time, project.pvs, "lambda")
+
+    def tune(plant: Interaction, pairing: Pairing) -> Tuned | None:
+        return _tune(plant, pairing, given)
+
     plants = plants_of(project, "simc", options.pairing, integrating=True)
-    blocks = [
-        paired(plant, "simc", options.pairing, lambda *block: _tune(*block, given), spares=False)
-        for plant in plants
-    ]
+    blocks = [paired(plant, "simc", options.pairing, tune, spares=False) for plant in plants]
     return proposal(project, blocks)
 
 

@@ -13,6 +13,7 @@ from loopwright.core.page import COLOURS, label
 from loopwright.core.project import Project
 from loopwright.design.evaluation.figures import loops_of
 from loopwright.design.evaluation.peaks import singular_values
+from loopwright.design.optimal.tradeoff import Tradeoff
 from loopwright.design.studies.comparison import Candidate
 from loopwright.design.studies.responses import Response
 from loopwright.sim_plant.step_study import response_time
@@ -38,12 +39,22 @@ def _line(designs: Sequence[Candidate], k: int, x: Floats, y: Floats, *, first: 
     )
 
 
-def trade_off(designs: Sequence[Candidate]) -> Any:
-    """Total ISE against Ms, and against effort."""
+def trade_off(designs: Sequence[Candidate], curves: Sequence[Tradeoff]) -> Any:
+    """Total ISE against the larger of Ms and Mt, and against effort."""
     figure = make_subplots(1, 2, shared_yaxes=True, horizontal_spacing=0.04)
+    for curve, dash in zip(curves, _DASHES, strict=False):
+        line = go.Scatter(
+            x=[max(point.ms, point.mt) for point in curve.points],
+            y=[point.ise_total for point in curve.points],
+            mode="lines",
+            name=f"best {curve.structure} PI",
+            line={"color": "#444", "dash": dash, "width": 1.5},
+        )
+        figure.add_trace(line, 1, 1)
     for k, design in enumerate(designs):
         found = design.evaluation
-        for column, x in enumerate((found.ms, found.effort) if found.ise_total else (), 1):
+        costs = (max(found.ms, found.mt), found.effort) if found.ise_total else ()
+        for column, x in enumerate(costs, 1):
             point = go.Scatter(
                 x=[x],
                 y=[found.ise_total],
@@ -56,10 +67,10 @@ def trade_off(designs: Sequence[Candidate]) -> Any:
             figure.add_trace(point, 1, column)
     figure.update_xaxes(**_LOG)
     figure.update_yaxes(**_LOG)
-    figure.update_xaxes(title_text="Ms", col=1)
+    figure.update_xaxes(title_text="Larger of Ms and Mt", col=1)
     figure.update_xaxes(title_text="Effort", col=2)
     figure.update_yaxes(title_text="Total ISE", col=1)
-    return figure.update_layout(height=400, legend=_LEGEND, margin={"t": 60, "r": 10})
+    return figure.update_layout(height=460, legend=_LEGEND, margin={"t": 60, "r": 10})
 
 
 def _time_span(responses: list[Response]) -> float:

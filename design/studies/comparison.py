@@ -1,7 +1,8 @@
 """Every method that applies, and the user's own settings, ranked."""
 
+import logging
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +11,16 @@ from loopwright.core.project import Project
 from loopwright.core.settings import Settings
 from loopwright.design.evaluation.figures import Evaluation, evaluate
 from loopwright.design.methods import METHODS
+from loopwright.design.optimal.tradeoff import Tradeoff, tradeoff
 from loopwright.design.pairing import require_controllable
 from loopwright.design.studies.suite import Studies, check_size, run_studies
 from loopwright.design.tuning import resolve_options, run_method
 
 COLUMNS = ("ISE", "Load ISE", "Worst ISE", "Ms", "Mt", "Effort", "Overshoot %", "Settling")
+
+_progress = logging.getLogger("loopwright.progress")
+_MOST_TERMS_TRADED = 20
+"""A curve takes six optimal designs, which is too slow for a report beyond this many terms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +87,25 @@ class Comparison:
     declined: Mapping[str, str]
     """Each method that cannot serve this plant, with its reason."""
 
+    def tradeoffs(self) -> list[Tradeoff]:
+        """The least ISE of a PI at each level of robustness, over the range of the PI designs."""
+        found = [
+            d.evaluation for d in self.designs if d.settings.law == "pid" and d.evaluation.stable
+        ]
+        terms = len(self.project.pv) * len(self.project.mv)
+        if terms > _MOST_TERMS_TRADED or not any(d.name == "optimal" for d in self.designs):
+            return []
+        peak, effort = max(max(e.ms, e.mt) for e in found), max(e.effort for e in found)
+        curves = [tradeoff(self.project, "paired", highest_peak=peak, max_effort=effort)]
+        if terms > 1:
+            curves.append(tradeoff(self.project, "full", highest_peak=peak, max_effort=effort))
+        return [curve for curve in curves if curve.points]
+
 
 def run_comparison(
     project: Project,
     others: Mapping[str, Settings],
     methods: Sequence[str] | None,
-    on_progress: Callable[[str], None],
 ) -> Comparison:
     """The project's own method runs with its options, and the others pick theirs."""
     check_size(project)
@@ -103,7 +122,7 @@ def run_comparison(
         designs.append(Candidate(name, settings, evaluation, studies))
 
     for method in methods:
-        on_progress(method)
+        _progress.info("Designing by %s", method)
         try:
             design = run_method(project, method)
         except DesignError as refusal:
@@ -111,7 +130,7 @@ def run_comparison(
         else:
             add(method, design.settings, design.evaluation)
     for name, settings in fitted.items():
-        on_progress(name)
+        _progress.info("Studying %s", name)
         add(f"{name} (given)" if name in methods else name, settings, evaluate(project, settings))
     if not designs:
         raise DesignError("\n".join(["No method serves this plant.", *declined.values()]))

@@ -37,8 +37,15 @@ def _ranking(comparison: Comparison) -> Iterator[Html]:
     )
     if any(each.evaluation.ise_total for each in designs):
         yield heading("What speed costs")
-        yield paragraph("The best designs are toward the lower left.")
-        yield chart(charts.trade_off(designs))
+        curves = comparison.tradeoffs()
+        text = "The best designs are toward the lower left."
+        if curves:
+            text += (
+                " A line is the least ISE that the optimal method finds for a PI at that peak, "
+                "with no more effort than the PI designs here use."
+            )
+        yield paragraph(text)
+        yield chart(charts.trade_off(designs, curves))
 
 
 def _responses(comparison: Comparison) -> Iterator[Html]:

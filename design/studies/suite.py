@@ -13,7 +13,7 @@ from loopwright.design.studies.responses import Response, load_response, setpoin
 from loopwright.design.studies.robustness import Dropped, drop_study, perturbation_study
 
 MAX_STUDIED = 50
-_CASE_KEYS = ("stable", "ise", "ise_total", "ise_load", "ms", "mt", "effort")
+_CASE_KEYS = ("stable", "ise", "ise_total", "ise_load", "ise_load_total", "ms", "mt", "effort")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Studies:
             return {key: value for key, value in vars(response).items() if key != "curves"}
 
         def case(evaluation: Evaluation | None) -> dict[str, Any] | None:
-            return evaluation and {key: getattr(evaluation, key) for key in _CASE_KEYS}
+            return {key: getattr(evaluation, key) for key in _CASE_KEYS} if evaluation else None
 
         return {
             "setpoint": {name: step(each) for name, each in self.setpoint.items()},

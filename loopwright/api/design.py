@@ -2,7 +2,7 @@
 
 import itertools
 import shutil
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -51,15 +51,15 @@ def propose(
     return design
 
 
-def save_design(settings: Settings, path: str | Path) -> None:
-    """Write settings. A file in their place that no method made is first kept as `PATH.bak`."""
+def save_design(settings: Settings, path: str | Path, *, keep: bool = False) -> None:
+    """Write settings. A file in their place is kept as `PATH.bak` if `keep`, or if hand-written."""
     path = Path(path)
-    if path.is_file() and path.stat().st_size and not _is_designed(path):
+    if path.is_file() and path.stat().st_size and (keep or not _is_designed(path)):
         names = (f"{path.name}.bak{k or ''}" for k in itertools.count())
         copy = next(each for each in map(path.with_name, names) if not each.exists())
         with replacing(copy) as scratch:
             shutil.copyfile(path, scratch)
-        warn(f"{path} was not written by a design, so it is kept as {copy.name}.")
+        warn(f"What was in {path} is kept as {copy.name}.")
     save_settings(settings, path)
 
 
@@ -104,19 +104,18 @@ def compare(
     others: Mapping[str, Settings] | None = None,
     *,
     methods: Sequence[str] | None = None,
-    on_progress: Callable[[str], None] | None = None,
 ) -> "Comparison":
-    """Every method that applies, or those in `methods`, and the named `others`, ranked by ISE.
-
-    `on_progress` gets each name as its turn comes.
-    """
+    """Every method that applies, or those in `methods`, and the named `others`, ranked by ISE."""
     from loopwright.design.studies.comparison import run_comparison
 
-    return run_comparison(project, others or {}, methods, on_progress or (lambda _: None))
+    return run_comparison(project, others or {}, methods)
 
 
 def write_comparison(comparison: "Comparison", path: str | Path) -> None:
-    """Write the comparison as one HTML file that opens without a network."""
+    """Write the comparison as one HTML file that opens without a network.
+
+    If `optimal` is among the designs, this also works out its curve of ISE against robustness.
+    """
     from loopwright.design.studies.report import report
 
     write_text(Path(path), report(comparison))

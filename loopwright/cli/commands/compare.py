@@ -7,6 +7,7 @@ import typer
 
 from loopwright.cli import terminal
 from loopwright.cli.options import AsJson, ProjectPath
+from loopwright.cli.progress import showing_progress
 
 
 def command(
@@ -42,13 +43,8 @@ def command(
     check_output(report, project_path, *paths)
     short = len({path.name for path in paths}) == len(paths)
     others = {path.name if short else str(path): load_settings(project, path) for path in paths}
-    with terminal.console(stderr=True).status("") as status:
-        comparison = compare(
-            project,
-            others,
-            methods=methods,
-            on_progress=lambda name: status.update(terminal.harmless(name).replace("[", r"\[")),
-        )
+    with showing_progress():
+        comparison = compare(project, others, methods=methods)
         write_comparison(comparison, report)
     if as_json:
         designs = [design.summary() for design in comparison.designs]

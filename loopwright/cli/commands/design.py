@@ -8,6 +8,7 @@ import typer
 from loopwright.cli import terminal
 from loopwright.cli.loop_figures import show_evaluation
 from loopwright.cli.options import AsJson, ProjectPath
+from loopwright.cli.progress import showing_progress
 from loopwright.core.errors import InputError
 from loopwright.design.methods import DEFAULT_METHOD, METHODS
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 _MOST_TERMS_SHOWN = 40
 _METHOD_HELP = f"{', '.join(METHODS)}. Default: the project's, or else {DEFAULT_METHOD}."
+_MATCH_HELP = "Find the optimal tuning that has no higher peaks than these settings."
 _SET_HELP = "An option of the method, such as `lambda=5` or `lambda.top=5`. Repeat it for several."
 
 
@@ -25,6 +27,7 @@ def command(
     assignments: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=TOML", help=_SET_HELP)
     ] = None,
+    match: Annotated[Path | None, typer.Option(metavar="SETTINGS", help=_MATCH_HELP)] = None,
     output: Annotated[
         Path | None,
         typer.Option(
@@ -46,8 +49,13 @@ def command(
     options = _options(assignments or [])
     path = output or default_settings_path(project)
     check_output(path, project_path)
-    design = propose(project, method, options)
-    save_design(design.settings, path)
+    if match is not None:
+        if method not in (None, "optimal"):
+            raise InputError(f"--match is for the optimal method. Leave out --method {method}.")
+        method, options["match"] = "optimal", str(match.resolve())
+    with showing_progress():
+        design = propose(project, method, options)
+    save_design(design.settings, path, keep="matched_ise_total" in design.figures)
     origin = design.settings.origin
     if as_json:
         made = {"method": origin.method, "law": design.settings.law, "options": origin.options}
@@ -56,6 +64,11 @@ def command(
         return
     _show(design)
     show_evaluation(project, design.evaluation)
+    if before := design.figures.get("matched_ise_total"):
+        after = design.evaluation.ise_total
+        terminal.say(
+            f"ISE {terminal.number(before)} -> {terminal.number(after)} at the same peaks."
+        )
     terminal.say(f"Wrote {path}")
     named = f" --settings {path}" if output else ""
     terminal.note(f"Next: loopwright simulate {project_path}{named} --plot response.html")
