@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from loopwright.core.command import Command
 from loopwright.core.control.modes import Mode
-from loopwright.core.errors import InputError, LoopwrightError
+from loopwright.core.errors import InputError
 from loopwright.core.project import Project
 from loopwright.core.schema import parse
 from loopwright.core.signals import Link
@@ -114,13 +114,10 @@ class Gateway:
         if self._supervisor is None:
             raise PermissionError("the controller has not started yet")
         command, acknowledge = _command_of((self._points[name], x) for name, x in values.items())
-        try:
-            if any(vars(command).values()):
-                self._supervisor.submit(command, who=who)
-            if acknowledge:
-                self._supervisor.acknowledge(None, who=who)
-        except LoopwrightError as error:
-            raise InputError(str(error)) from None
+        if any(vars(command).values()):
+            self._supervisor.submit(command, who=who)
+        if acknowledge:
+            self._supervisor.acknowledge(None, who=who)
 
 
 def _command_of(writes: Iterable[tuple[Point, float]]) -> tuple[Command, bool]:

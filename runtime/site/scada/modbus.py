@@ -66,7 +66,7 @@ def modbus_gateway(project: Project, options: ModbusServerOptions, *, private: b
             raise PermissionError(f"{client} is not among the writers")
         # 98.7 arrives as 98.69999695, which would be below a limit of 98.7.
         values = {name: float(str(np.float32(value))) for name, value in write.values.items()}
-        return f"modbus {client}", values
+        return f"{client} via modbus", values
 
     keys = {"protocol": "modbus-tcp", "host": host, "port": port or 1, "device": options.device}
     served = Served("site.modbus", Link.model_validate(keys), registers, options.write)

@@ -49,7 +49,7 @@ def opcua_gateway(
 
 
 def _admit(write: ClientWrite) -> tuple[str, Mapping[str, float]]:
-    return f"opcua {write.client}", write.values
+    return f"{write.client} via opcua", write.values
 
 
 def _own_certificate(folder: Path, host: str) -> tuple[Path, Path]:

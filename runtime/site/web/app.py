@@ -2,6 +2,7 @@
 
 import asyncio
 import importlib.util
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from starlette.types import ASGIApp, Scope
 from loopwright.core.errors import InputError, LoopwrightError
 from loopwright.core.files import MAX_TOML_BYTES
 from loopwright.core.project import Project
+from loopwright.core.settings import Settings
 from loopwright.runtime.site.web import metrics, past, retuning
 from loopwright.runtime.site.web.access import Access
 from loopwright.runtime.site.web.bodies import json_object, read_body
@@ -105,10 +107,10 @@ class _Api:
         current = self._supervisor.settings
         return await self._in_turn(retuning.preview, self._project, current, settings, self._judge)
 
-    async def _sent_settings(self, request: Request) -> Any:
+    async def _sent_settings(self, request: Request) -> Settings:
         return await run_in_threadpool(retuning.sent, await read_body(request, MAX_TOML_BYTES))
 
-    async def _in_turn(self, work: Any, *arguments: Any) -> Response:
+    async def _in_turn(self, work: Callable[..., object], *arguments: Any) -> Response:
         async with self._slow:
             return await run_in_threadpool(lambda: reply(work(*arguments)))
 
@@ -140,7 +142,7 @@ def _openapi(_: Request) -> Response:
 def _who(request: Request) -> str:
     """For the event log. Browsers send an Origin with every write, and other clients do not."""
     kind = "console" if "origin" in request.headers else "http"
-    return f"{kind} {request.client.host}" if request.client else kind
+    return f"{request.client.host} via {kind}" if request.client else kind
 
 
 async def _explain(_: Request, error: Exception) -> Response:

@@ -78,7 +78,7 @@ def loops(project: Project, settings: Settings | None) -> list[dict[str, Any]]:
 
 
 def _relative_gains(model: Model) -> dict[tuple[str, str], float]:
-    found = {}
+    found: dict[tuple[str, str], float] = {}
     for cluster in clusters(model.elements):
         if not 2 < len(cluster) <= _LARGEST_RANKED:
             continue

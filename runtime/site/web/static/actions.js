@@ -14,9 +14,9 @@ const WHAT_A_MODE_DOES = {
   safe: "It goes to its safe value.",
 };
 
-async function command(title, body, verb, order) {
+async function command(title, body, order) {
   if (!(await mayOperate())) return false;
-  const done = await ask({ title, body, verb, action: () => post("api/command", order) });
+  const done = await ask({ title, body, action: () => post("api/command", order) });
   if (done) toast("Done.");
   return done;
 }
@@ -32,14 +32,14 @@ export function changeSetpoint(pv, value) {
   const change = valueChange(pv, connection.status.pv[pv.name].target, value);
   const rate = `${withUnit(pv.setpoint_rate, pv.unit)} per ${connection.project.time_unit}`;
   const body = [change, pv.setpoint_rate && el("p", `It ramps there at ${rate}.`)];
-  return command(`Change the setpoint of ${pv.name}?`, body, "Confirm", {
+  return command(`Change the setpoint of ${pv.name}?`, body, {
     setpoint: { [pv.name]: value },
   });
 }
 
 export function changeOutput(mv, value) {
   const change = valueChange(mv, connection.status.mv[mv.name].value, value);
-  return command(`Change the output of ${mv.name}?`, change, "Confirm", {
+  return command(`Change the output of ${mv.name}?`, change, {
     output: { [mv.name]: value },
   });
 }
@@ -52,19 +52,20 @@ export function changeMode(mv, mode) {
   const body = [
     fromTo(now.mode, mode),
     el("p", mode === "safe" && safe ? `It goes to ${safe}.` : WHAT_A_MODE_DOES[mode]),
-    together && el("p.caution", `The loop is unstable in part, so this also moves: ${others.join(", ")}.`),
+    together &&
+      el("p.caution", `The loop is unstable in part, so this also moves: ${others.join(", ")}.`),
   ];
-  return command(`Put ${mv.name} in ${mode}?`, body, "Confirm", { mode: { [mv.name]: mode } });
+  return command(`Put ${mv.name} in ${mode}?`, body, { mode: { [mv.name]: mode } });
 }
 
 export function resetInterlock({ name, trips }) {
   const body = el("p", `${trips.join(", ")} may then leave the safe mode.`);
-  return command(`Reset the interlock “${name}”?`, body, "Confirm", { reset: [name] });
+  return command(`Reset the interlock “${name}”?`, body, { reset: [name] });
 }
 
 export function undoRetuning() {
   const body = el("p", "The settings that were in force before take over, without a bump.");
-  return command("Undo the last retuning?", body, "Confirm", { undo: true });
+  return command("Undo the last retuning?", body, { undo: true });
 }
 
 /** By name, so that an alarm that comes while the dialog is open is not silenced unseen. */
@@ -72,7 +73,7 @@ export function acknowledge(alarms) {
   const shown = alarms.slice(0, 5).map((alarm) => el("li", alarm.text));
   const more = alarms.length > shown.length && el("li", `and ${alarms.length - shown.length} more`);
   const title = `Acknowledge ${alarms.length > 1 ? `${alarms.length} alarms` : "this alarm"}?`;
-  return command(title, el("ul", shown, more), "Confirm", {
+  return command(title, el("ul", shown, more), {
     acknowledge: alarms.map((alarm) => alarm.name),
   });
 }

@@ -4,15 +4,20 @@ import { get, hasToken, keepToken, request } from "./client.js";
 
 const SILENCE = 2000; // Four statuses missed.
 const GIVE_UP = 8000;
+const GRACE = 400;
 const RETRY = 1000;
 
 /** "connecting", "live", "lost", or "locked" when reading needs a token that we lack. */
 export const connection = { state: "connecting", reason: "", project: null, status: null };
 
-const listeners = [];
+const listeners = new Set();
 let attempt = new AbortController();
 
-export const onChange = (listener) => listeners.push(listener);
+/** Gives the function that ends the listening. */
+export function onChange(listener) {
+  listeners.add(listener);
+  return () => listeners.delete(listener);
+}
 
 function change(news) {
   Object.assign(connection, news);
@@ -35,8 +40,8 @@ export async function stayConnected() {
         keepToken(null); // It was replaced, or is another controller's.
         continue;
       }
-      const reason = error.status ? error.message : "";
-      change({ state: error.status === 401 ? "locked" : "lost", reason });
+      if (error.status === 401) change({ state: "locked", project: null, status: null });
+      else change({ state: "lost", reason: error.status ? error.message : "" });
     }
     attempt.abort();
     await new Promise((resolve) => setTimeout(resolve, RETRY));
@@ -48,12 +53,14 @@ export const reconnect = () => attempt.abort();
 async function listen(control) {
   const { signal } = control;
   let timers = [];
+  // If it was the page that stalled, a second wait lets it read what came in the meantime.
+  const after = (delay, act) =>
+    timers.push(setTimeout(() => timers.push(setTimeout(act, GRACE)), delay - GRACE));
   const heard = () => {
     timers.forEach(clearTimeout);
-    timers = [
-      setTimeout(() => connection.state === "live" && change({ state: "lost" }), SILENCE),
-      setTimeout(() => control.abort(), GIVE_UP),
-    ];
+    timers = [];
+    after(SILENCE, () => connection.state === "live" && change({ state: "lost" }));
+    after(GIVE_UP, () => control.abort());
   };
   try {
     heard();

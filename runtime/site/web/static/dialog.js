@@ -1,9 +1,11 @@
 // Modal questions, and the brief note that follows an answer.
 
 import { Refusal } from "./client.js";
+import { connection, onChange } from "./connection.js";
 import { button, el } from "./dom.js";
 
-const UNSURE = "The controller did not answer. It may or may not have acted: check before you retry.";
+const UNSURE =
+  "The controller did not answer. It may or may not have acted: check before you retry.";
 let fading;
 
 export function toast(text) {
@@ -18,29 +20,40 @@ export const explain = (error) => (error instanceof Refusal ? error.message : UN
 /**
  * Ask, and on a yes await `action`. A refusal is shown in the dialog, which then stays open.
  * Focus starts on Cancel, so that a key held down confirms nothing. Gives whether it was done.
+ * Nothing is confirmed on a page that is not live, unless the question may be asked `offline`.
  */
-export function ask({ title, body, verb, action }) {
+export function ask({ title, body, action, verb = "Confirm", offline = false }) {
+  let busy = false;
   const problem = el("p.problem", { role: "alert" });
   const yes = el("button.primary", { type: "submit" }, verb);
   const no = button("Cancel", () => dialog.close(), { autofocus: true });
+  const enable = () => {
+    no.disabled = busy;
+    yes.disabled = busy || !(offline || connection.state === "live");
+  };
+  const stopListening = onChange(enable);
   const onsubmit = async (event) => {
     event.preventDefault();
-    yes.disabled = no.disabled = true;
+    busy = true;
+    enable();
     try {
       await action();
       dialog.close("done");
     } catch (error) {
       problem.textContent = explain(error);
-      yes.disabled = no.disabled = false;
+      busy = false;
+      enable();
       (dialog.querySelector("input") ?? no).focus();
     }
   };
   const form = el("form", { onsubmit }, el("h2", title), body, problem, el("div.tools", no, yes));
   const dialog = el("dialog", { "aria-label": title }, form);
   document.body.append(dialog);
+  enable();
   dialog.showModal();
   return new Promise((resolve) =>
     dialog.addEventListener("close", () => {
+      stopListening();
       dialog.remove();
       resolve(dialog.returnValue === "done");
     }),

@@ -37,5 +37,8 @@ export function panel(title, tools, ...children) {
 
 /** A list of [term, value] pairs. */
 export function facts(pairs) {
-  return el("dl.facts", pairs.map(([term, value]) => el("div", el("dt", term), el("dd", value))));
+  return el(
+    "dl.facts",
+    pairs.map(([term, value]) => el("div", el("dt", term), el("dd", value))),
+  );
 }

@@ -29,7 +29,14 @@ export function iseUnit(signal, timeUnit) {
   return unit ? `${unit}²·${timeUnit}` : "";
 }
 
-const UNITS = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"], [1e-3, "ms"], [1e-6, "µs"]];
+const UNITS = [
+  [86400, "d"],
+  [3600, "h"],
+  [60, "min"],
+  [1, "s"],
+  [1e-3, "ms"],
+  [1e-6, "µs"],
+];
 
 export function duration(seconds) {
   if (seconds == null) return NONE;

@@ -30,7 +30,10 @@ function place(node, value, [low, high]) {
   node.style.setProperty("--at", `${(share * 100).toFixed(1)}%`);
 }
 
-const widened = (span, value) => [Math.min(span[0], value ?? span[0]), Math.max(span[1], value ?? span[1])];
+const widened = (span, value) => [
+  Math.min(span[0], value ?? span[0]),
+  Math.max(span[1], value ?? span[1]),
+];
 
 export function inputGauge(view, signal) {
   let span = spanOf(signal);
@@ -39,7 +42,9 @@ export function inputGauge(view, signal) {
     const side = kind.startsWith("low") ? "below" : "above";
     return { kind, limit, zone: el(`i.zone.${side}`), label: el("i.label", short(limit)) };
   });
-  const labelled = zones.filter(({ kind }) => !zones.some((inner) => kind.startsWith(`${inner.kind}_`)));
+  const labelled = zones.filter(
+    ({ kind }) => !zones.some((inner) => kind.startsWith(`${inner.kind}_`)),
+  );
   view.follow((status) => {
     const now = inputOf(status, signal.name);
     const active = alarmsOf(status, [signal.name]).filter((alarm) => alarm.active);
@@ -52,7 +57,10 @@ export function inputGauge(view, signal) {
       zone.dataset.alarm = active.find((alarm) => alarm.kind === kind)?.priority ?? "";
     }
   });
-  const track = el("div.track", zones.map(({ zone }) => zone));
+  const track = el(
+    "div.track",
+    zones.map(({ zone }) => zone),
+  );
   const labels = labelled.map(({ label }) => label);
   return el("div.gauge", { "aria-hidden": "true" }, track, labels, setpoint, pointer);
 }

@@ -18,7 +18,10 @@ export function header(root, pages) {
   );
   view.follow(() => {
     const here = location.hash.split("/")[1] ?? "";
-    const current = Math.max(pages.findIndex(({ path }) => path === here), 0);
+    const current = Math.max(
+      pages.findIndex(({ path }) => path === here),
+      0,
+    );
     links.forEach((link, k) => link.setAttribute("aria-current", k === current ? "page" : "false"));
   });
   const strip = view.region("div.strip", stripState, fillStrip);
@@ -40,7 +43,9 @@ export function header(root, pages) {
 
 function simulation({ status }) {
   if (!status || (!status.simulated && status.scan.speed === 1)) return "";
-  return status.scan.speed === 1 ? "simulated" : `simulated ×${Number(status.scan.speed.toPrecision(3))}`;
+  return status.scan.speed === 1
+    ? "simulated"
+    : `simulated ×${Number(status.scan.speed.toPrecision(3))}`;
 }
 
 const who = (role) =>
@@ -56,7 +61,8 @@ function stripState({ state, reason, status }) {
 function fillStrip({ state, reason, since, first, more }) {
   if (state === "connecting") return el("p.quiet", "Connecting…");
   if (state === "locked") return el("p", "Sign in to see this controller.");
-  if (state === "stopped") return el("p.broken", el("strong", "The scan has stopped."), "Nothing is being controlled.");
+  if (state === "stopped")
+    return el("p.broken", el("strong", "The scan has stopped."), "Nothing is being controlled.");
   if (state === "lost") {
     const age = since ? `These values are from ${clock(since)}.` : "";
     return el("p.broken", el("strong", "Connection lost."), `${age} ${reason} Trying again…`);

@@ -52,10 +52,8 @@ function showState({ state, status, project }) {
   const waiting = status?.alarms.filter((alarm) => !alarm.acknowledged).length;
   const news = live ? (waiting ? `(${waiting}) ` : "") : "(not live) ";
   document.title = `${news}${project?.name ?? "Loopwright"}`;
-  for (const controls of main.querySelectorAll("fieldset")) controls.disabled = !live;
   if (state === shown.state) return;
   shown.state = state;
-  if (state === "lost") document.querySelector("dialog form:not(:has(input, :disabled))")?.parentNode.close();
   if (state === "locked") {
     view.close();
     main.replaceChildren();
@@ -79,7 +77,7 @@ onChange(() => {
 });
 
 addEventListener("hashchange", () => {
-  if (takeTokenFromLink()) reconnect();
+  if (takeTokenFromLink()) refreshProject().catch(reconnect);
   if (!shown.layout) return;
   open();
   top.update(connection);

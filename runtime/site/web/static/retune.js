@@ -29,19 +29,27 @@ export async function retune(content, changes) {
   const more = changes.length - MOST_LISTED;
   const listed = [...changes.slice(0, MOST_LISTED), ...(more > 0 ? [`and ${more} more`] : [])];
   const body = [
-    el("ul", listed.map((change) => el("li", change))),
+    el(
+      "ul",
+      listed.map((change) => el("li", change)),
+    ),
     verdict(preview),
-    preview.outdated && el("p.caution", "They were designed for an older model than the project's."),
-    el("p.quiet", "They take over without a bump, and last until the run ends. No file is changed."),
+    preview.outdated &&
+      el("p.caution", "They were designed for an older model than the project's."),
+    el(
+      "p.quiet",
+      "They take over without a bump, and last until the run ends. No file is changed.",
+    ),
   ];
   const action = () => post("api/settings", content);
-  if (await ask({ title: "Load these settings?", body, verb: "Confirm", action })) toast("Done.");
+  if (await ask({ title: "Load these settings?", body, action })) toast("Done.");
   return "";
 }
 
 function verdict({ in_force: before, proposed: after }) {
   if (!after) return el("p.caution", "There is no model to check them against.");
-  if (!after.stable) return el("p.problem", "The model says that the loop is UNSTABLE with these settings.");
+  if (!after.stable)
+    return el("p.problem", "The model says that the loop is UNSTABLE with these settings.");
   const cell = (figures, key) => el("td.number", figure(figures?.stable ? figures[key] : null, 3));
   const rows = Object.entries(FIGURES).map(([key, title]) =>
     el("tr", el("th", { scope: "row" }, title), cell(before, key), cell(after, key)),

@@ -15,6 +15,7 @@ export function signIn({ toOperate = false } = {}) {
       el("p.quiet", `It is in the controller's data folder, in ${files}.`),
     ],
     verb: "Sign in",
+    offline: true,
     action: async () => {
       const token = input.value.trim();
       const wrong = new Refusal(401, "That is not a token of this controller.");
@@ -22,7 +23,8 @@ export function signIn({ toOperate = false } = {}) {
       const { role } = await get("api/project", { token }).catch((error) => {
         throw error.status === 401 ? wrong : error;
       });
-      if (toOperate && role !== "operator") throw new Refusal(403, "That token is only for viewing.");
+      if (toOperate && role !== "operator")
+        throw new Refusal(403, "That token is only for viewing.");
       keepToken(token);
       await refreshProject();
     },

@@ -29,18 +29,24 @@ export class Channels {
     if (mine === this.#asked) this.#past = past;
   }
 
-  /** [utc, value] pairs. A stretch of several records is drawn through both its extremes. */
+  /** [utc, value] pairs. */
   points(line, following) {
-    const points = [];
-    const { utc = [], low, high } = this.#past ?? {};
-    utc.forEach((time, k) => {
-      const ends = [low[line.channel][k], high[line.channel][k]];
-      const last = points.at(-1)?.[1] ?? ends[0];
-      if (Math.abs(ends[1] - last) < Math.abs(ends[0] - last)) ends.reverse();
-      for (const value of new Set(ends)) points.push([time, value]);
-    });
+    const { utc = [], low = {}, high = {} } = this.#past ?? {};
+    const recorded = utc.flatMap((time, k) =>
+      valuesAt(k, low[line.channel], high[line.channel]).map((value) => [time, value]),
+    );
     const column = this.#lines.indexOf(line);
     const newer = following ? this.#live.filter((sample) => sample.utc > (utc.at(-1) ?? 0)) : [];
-    return [...points, ...newer.map(({ utc: time, values }) => [time, values[column]])];
+    return [...recorded, ...newer.map(({ utc: time, values }) => [time, values[column]])];
   }
+}
+
+/** Both extremes of a stretch of records, unless it lies on a slope, where they would be a stair. */
+function valuesAt(k, low, high) {
+  if (low[k] === high[k]) return [low[k]];
+  const rising = high[k - 1] <= low[k] && high[k] <= low[k + 1];
+  const falling = low[k - 1] >= high[k] && low[k] >= high[k + 1];
+  const between = low[k - 1] != null && low[k + 1] != null;
+  if (between && (rising || falling)) return [(low[k] + high[k]) / 2];
+  return high[k - 1] >= high[k] ? [high[k], low[k]] : [low[k], high[k]];
 }

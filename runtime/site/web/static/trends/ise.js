@@ -5,7 +5,10 @@ let samples = [];
 
 export function rememberIse(status) {
   if (samples.at(-1)?.origin !== status.scan.origin) samples = []; // A new run.
-  const totals = Object.entries(status.performance.pv).map(([name, each]) => [name, [each.ise, each.predicted_ise]]);
+  const totals = Object.entries(status.performance.pv).map(([name, each]) => [
+    name,
+    [each.ise, each.predicted_ise],
+  ]);
   samples.push({ origin: status.scan.origin, utc: status.utc, totals: new Map(totals) });
   if (samples.length > MOST) {
     // The older half is thinned, so the last minutes keep their detail however long we run.

@@ -8,7 +8,7 @@ import { isePoints } from "./ise.js";
 const MOST_MVS = 3;
 
 // A line has either a `channel` of the history with the way to `read` it live, or its own `points`.
-const line = (label, source, reference = false) => ({ label, reference, ...source });
+const line = (label, source, look = "solid") => ({ label, look, ...source });
 
 export function panesOf(project, { input, pv, mvs }) {
   return [
@@ -25,7 +25,10 @@ function inputPane({ name, unit, scale, ...signal }, pv) {
     unit,
     leastSpan: scale / 10,
     limits: alarmLimits(signal).map(([kind, at]) => [kind.replace("_", "-"), at]),
-    lines: [line(name, { channel: name, read: inputValue(name) }), ...(pv ? [line("setpoint", setpoint, true)] : [])],
+    lines: [
+      line(name, { channel: name, read: inputValue(name) }),
+      ...(pv ? [line("setpoint", setpoint, "dashed")] : []),
+    ],
   };
 }
 
@@ -36,7 +39,10 @@ function outputPane({ name, unit, scale, limits, has_readback }) {
     unit,
     leastSpan: scale / 100,
     limits: (limits ?? []).map((at) => ["limit", at]),
-    lines: [line(name, { channel: name, read: outputValue(name) }), ...(has_readback ? [line("read-back", readback, true)] : [])],
+    lines: [
+      line(name, { channel: name, read: outputValue(name) }),
+      ...(has_readback ? [line("read-back", readback, "dashed")] : []),
+    ],
   };
 }
 
@@ -48,7 +54,7 @@ function isePane(project, pv) {
     limits: [],
     lines: [
       line("ISE", { points: () => isePoints(pv.name, false) }),
-      line("predicted", { points: () => isePoints(pv.name, true) }, true),
+      line("predicted", { points: () => isePoints(pv.name, true) }, "band"),
     ],
   };
 }

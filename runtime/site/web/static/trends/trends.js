@@ -10,13 +10,29 @@ const SPANS = [60, 300, 1800, 4 * 3600, 86400, 7 * 86400];
 const [SHORTEST, LONGEST] = [0.02, 10 * 365 * 86400];
 
 /** Kept from view to view. `end` is null while the trend follows the present. */
-const stretch = { span: null, end: null };
+const stretch = { span: SPANS[0], end: null, chosen: false };
+
+/** Until the operator chooses, the span grows with the run, up to about the time a loop takes. */
+function fittingSpan({ scan, performance }) {
+  const seconds = Math.min(scan.time, performance.window) / scan.speed;
+  return SPANS.find((span) => span >= seconds / 2) ?? SPANS.at(-1);
+}
 
 export function trends(view, project, loops) {
   const columns = loops.map((loop) => panesOf(project, loop));
   const channels = new Channels(columns.flat().flatMap((pane) => pane.lines));
-  const charts = columns.map((panes) => panes.map((pane) => new Chart(pane, ([from, to]) => show(to - from, to))));
-  const grid = el("div.charts", charts.map((column) => el("div.column", column.map((chart) => chart.element))));
+  const charts = columns.map((panes) =>
+    panes.map((pane) => new Chart(pane, ([from, to]) => show(to - from, to))),
+  );
+  const grid = el(
+    "div.charts",
+    charts.map((column) =>
+      el(
+        "div.column",
+        column.map((chart) => chart.element),
+      ),
+    ),
+  );
   const end = () => stretch.end ?? view.status.utc;
   const range = () => [end() - stretch.span, end()];
   const controls = toolbar(show, end);
@@ -44,17 +60,22 @@ export function trends(view, project, loops) {
   function show(span, until) {
     stretch.span = Math.min(Math.max(span, SHORTEST), LONGEST);
     stretch.end = until === null || until >= view.status.utc ? null : Math.max(until, 0);
+    stretch.chosen = true;
     dragging = false;
     controls.update();
     load();
   }
 
   view.follow((status) => {
-    stretch.span ??= SPANS.find((span) => span >= status.performance.window / status.scan.speed / 2) ?? SPANS.at(-1);
+    if (!stretch.chosen && stretch.span !== fittingSpan(status)) {
+      stretch.span = fittingSpan(status);
+      loadedAt = -Infinity;
+    }
     controls.update();
     channels.add(status);
     if (document.hidden) return;
-    const old = stretch.end === null ? Math.max(stretch.span * 5, 4000) : Infinity;
+    const old =
+      stretch.end === null ? 1000 * Math.min(Math.max(stretch.span / 200, 3), 300) : Infinity;
     if (!loading && performance.now() - loadedAt >= old) load();
     else if (performance.now() - drawnAt > 900) draw();
   });
@@ -86,7 +107,12 @@ function toolbar(show, end) {
     show(stretch.span * factor, stretch.end && stretch.end + (stretch.span * (factor - 1)) / 2);
   const move = (direction) => () => show(stretch.span, end() + (direction * stretch.span) / 2);
   const tool = (sign, label, action) => button(sign, action, { "aria-label": label, title: label });
-  const moves = [tool("‹", "Earlier", move(-1)), tool("−", "Zoom out", zoom(2)), tool("+", "Zoom in", zoom(0.5)), tool("›", "Later", move(1))];
+  const moves = [
+    tool("‹", "Earlier", move(-1)),
+    tool("−", "Zoom out", zoom(2)),
+    tool("+", "Zoom in", zoom(0.5)),
+    tool("›", "Later", move(1)),
+  ];
   return {
     elements: [held, el("div.segments", spans), el("div.segments", moves), live],
     update() {

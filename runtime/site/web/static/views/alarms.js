@@ -7,7 +7,9 @@ import { hrefOf } from "../loops.js";
 import { alarmMark } from "../marks.js";
 
 export function alarms(view, project) {
-  const signals = new Set([...project.pv, ...project.mv, ...project.monitor].map(({ name }) => name));
+  const signals = new Set(
+    [...project.pv, ...project.mv, ...project.monitor].map(({ name }) => name),
+  );
   const waiting = (status) => status.alarms.filter((alarm) => !alarm.acknowledged);
   const all = button("Acknowledge all", () => acknowledge(waiting(view.status)));
   view.follow((status) => (all.disabled = waiting(status).length === 0));
@@ -16,15 +18,34 @@ export function alarms(view, project) {
       alarm.acknowledged ? "tr" : "tr.waiting",
       el("td", el("span.chip", alarmMark(alarm), alarm.priority)),
       el("td.time", dateAndTime(alarm.since)),
-      el("td", signals.has(alarm.source) ? el("a", { href: hrefOf(alarm.source) }, alarm.source) : alarm.source),
+      el(
+        "td.source",
+        signals.has(alarm.source)
+          ? el("a", { href: hrefOf(alarm.source) }, alarm.source)
+          : alarm.source,
+      ),
       el("td.words", alarm.text),
       el("td", alarm.active ? "active" : "over"),
-      el("td.number", alarm.acknowledged ? el("span.quiet", "acknowledged") : button("Acknowledge", () => acknowledge([alarm]))),
+      el(
+        "td.number",
+        alarm.acknowledged
+          ? el("span.quiet", "acknowledged")
+          : button("Acknowledge", () => acknowledge([alarm])),
+      ),
     );
-  const list = view.region("fieldset", (status) => status.alarms, (standing) =>
-    standing.length
-      ? table(["Priority", "Since", "Source", "Alarm", "State", ""], el("tbody", standing.map(row)))
-      : el("p.empty", "No alarm is active or waits to be acknowledged. Past ones are under Events."),
+  const list = view.region(
+    "div",
+    (status) => status.alarms,
+    (standing) =>
+      standing.length
+        ? table(
+            ["Priority", "Since", "Source", "Alarm", "State", ""],
+            el("tbody", standing.map(row)),
+          )
+        : el(
+            "p.empty",
+            "No alarm is active or waits to be acknowledged. Past ones are under Events.",
+          ),
   );
-  return panel("Alarms", el("fieldset", all), list);
+  return panel("Alarms", all, list);
 }

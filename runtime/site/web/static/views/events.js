@@ -10,7 +10,11 @@ const MOST_KEPT = 5000;
 
 export function events(view) {
   const body = el("tbody");
-  const search = el("input", { type: "search", placeholder: "Find in these", "aria-label": "Find in these events" });
+  const search = el("input", {
+    type: "search",
+    placeholder: "Find in these",
+    "aria-label": "Find in these events",
+  });
   const older = button("Older events", () => loadOlder().catch((error) => toast(explain(error))));
   const idOf = (row) => Number(row?.dataset.id ?? 0);
   const applySearch = () => {
@@ -40,7 +44,12 @@ export function events(view) {
   older.hidden = true;
   search.addEventListener("input", applySearch);
   view.repeat(1, loadNewer);
-  return panel("Events", search, table(["Time", "Kind", "Event", "By"], body), el("div.foot", older));
+  return panel(
+    "Events",
+    search,
+    table(["Time", "Kind", "Event", "By"], body),
+    el("div.foot", older),
+  );
 }
 
 const row = ({ id, utc, kind, text, who }) =>

@@ -10,35 +10,54 @@ import { alarmChip, alarmsOf, inputValue, modeFlags, outputValue, reading } from
 const MOST_OTHERS = 12;
 
 export function faceplate(view, project, loop, tools) {
-  const others = loop.others.slice(0, MOST_OTHERS).map((name) => el("a", { href: hrefOf(name) }, name));
+  const others = loop.others
+    .slice(0, MOST_OTHERS)
+    .map((name) => el("a", { href: hrefOf(name) }, name));
   const made = panel(
     loop.name,
     tools,
     loop.input && inputPart(view, loop),
     loop.mvs.map((mv) => outputPart(view, project, mv)),
-    others.length > 0 && el("p.part.flags.quiet", "Also moved by", others, loop.others.length > MOST_OTHERS && "…"),
+    others.length > 0 &&
+      el("p.part.flags.quiet", "Also moved by", others, loop.others.length > MOST_OTHERS && "…"),
   );
   made.classList.add("faceplate");
   return made;
 }
 
 const between = (limits, unit) => withUnit(`${limits[0]} to ${limits[1]}`, unit);
-const chips = (view, name) =>
-  view.region("div.flags", (status) => alarmsOf(status, [name]), (alarms) => alarms.map(alarmChip));
+
+/** A signal's alarms, or its description while it has none. */
+const chips = (view, { name, description }) =>
+  view.region(
+    "div.flags",
+    (status) => alarmsOf(status, [name]),
+    (alarms) => (alarms.length ? alarms.map(alarmChip) : el("span.quiet", description)),
+  );
 
 function inputPart(view, { input, pv }) {
   const allowed = pv && (pv.setpoint_limits ?? pv.range);
-  const limits = alarmLimits(input).map(([kind, x]) => [`Alarm, ${kind.replace("_", "-")}`, withUnit(x, input.unit)]);
+  const limits = alarmLimits(input).map(([kind, x]) => [
+    `Alarm, ${kind.replace("_", "-")}`,
+    withUnit(x, input.unit),
+  ]);
   const own = (status) => status.pv[pv.name];
   const ramp = (now) => (now.target === now.setpoint ? "" : `Ramping to ${amount(now.target, pv)}`);
   return el(
     "div.part",
-    el("p.quiet", input.description),
-    el("div.figure.large", el("span", pv ? "PV" : "Value"), reading(view, input, inputValue(input.name))),
+    chips(view, input),
+    el(
+      "div.figure.large",
+      el("span", pv ? "PV" : "Value"),
+      reading(view, input, inputValue(input.name)),
+    ),
     inputGauge(view, input),
-    chips(view, input.name),
     pv && [
-      el("div.figure", el("span", "Setpoint"), reading(view, pv, (status) => own(status).setpoint)),
+      el(
+        "div.figure",
+        el("span", "Setpoint"),
+        reading(view, pv, (status) => own(status).setpoint),
+      ),
       view.text("p.quiet", (status) => ramp(own(status))),
       entry(`New setpoint of ${pv.name}`, pv, allowed, (value) => changeSetpoint(pv, value)),
     ],
@@ -49,13 +68,20 @@ function inputPart(view, { input, pv }) {
 function outputPart(view, project, mv) {
   const modes = ["auto", "manual", ...(mv.track ? ["track"] : []), "safe"];
   const buttons = modes.map((mode) => button(mode, () => changeMode(mv, mode)));
-  const output = entry(`New output of ${mv.name}`, mv, mv.limits, (value) => changeOutput(mv, value));
-  const readback = el("div.figure", el("span", "Read-back"), reading(view, mv, (s) => s.mv[mv.name].readback));
+  const output = entry(`New output of ${mv.name}`, mv, mv.limits, (value) =>
+    changeOutput(mv, value),
+  );
+  const readback = el(
+    "div.figure",
+    el("span", "Read-back"),
+    reading(view, mv, (s) => s.mv[mv.name].readback),
+  );
   readback.hidden = !mv.has_readback;
   view.follow((status) => {
     const { mode } = status.mv[mv.name];
     buttons.forEach((each, k) => each.setAttribute("aria-pressed", modes[k] === mode));
-    for (const control of output.querySelectorAll("input, button")) control.disabled = mode !== "manual";
+    for (const control of output.querySelectorAll("input, button"))
+      control.disabled = mode !== "manual";
     output.querySelector("input").placeholder = mode === "manual" ? "New output" : "Only in manual";
   });
   const safe = typeof mv.safe === "number" ? withUnit(mv.safe, mv.unit) : mv.safe;
@@ -68,12 +94,11 @@ function outputPart(view, project, mv) {
   return el(
     "div.part",
     el("div.figure", el("h3", mv.name), modeFlags(view, mv.name)),
-    el("p.quiet", mv.description),
+    chips(view, mv),
     el("div.figure.large", el("span", "MV"), reading(view, mv, outputValue(mv.name))),
     outputGauge(view, mv),
     readback,
-    chips(view, mv.name),
-    el("fieldset.segments.modes", { "aria-label": `Mode of ${mv.name}` }, buttons),
+    el("div.segments.modes", { role: "group", "aria-label": `Mode of ${mv.name}` }, buttons),
     output,
     facts(known.filter(([, value]) => value)),
   );
@@ -82,7 +107,12 @@ function outputPart(view, project, mv) {
 /** A field for a number. It is never filled from the status, so nothing changes under a hand. */
 function entry(label, signal, limits, send) {
   const placeholder = label.split(" of ")[0];
-  const input = el("input", { "aria-label": label, placeholder, autocomplete: "off", enterkeyhint: "go" });
+  const input = el("input", {
+    "aria-label": label,
+    placeholder,
+    autocomplete: "off",
+    enterkeyhint: "go",
+  });
   if (limits?.[0] >= 0) input.inputMode = "decimal"; // A tablet's keypad has no minus sign.
   const problem = el("p.problem", { role: "alert" });
   const onsubmit = async (event) => {
@@ -94,5 +124,5 @@ function entry(label, signal, limits, send) {
       problem.textContent = `Give a value from ${between(limits, signal.unit)}.`;
     } else if (await send(value)) input.value = "";
   };
-  return el("form", { onsubmit }, el("fieldset.entry", input, el("button", "Set")), problem);
+  return el("form", { onsubmit }, el("div.entry", input, el("button", "Set")), problem);
 }

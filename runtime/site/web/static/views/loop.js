@@ -9,15 +9,22 @@ import { faceplate } from "./faceplate.js";
 /** The page of the signal that `path` names, or null if there is none. */
 export function loop(view, project, path) {
   const loops = loopsOf(project);
-  const at = loops.findIndex(({ names }) => names.some((name) => hrefOf(name) === `#/loop/${path}`));
+  const at = loops.findIndex(({ names }) =>
+    names.some((name) => hrefOf(name) === `#/loop/${path}`),
+  );
   if (at < 0) return null;
   const step = (to, label, sign) =>
-    loops.length > 1 && el("a.button", { href: loops.at(to % loops.length).href, "aria-label": label }, sign);
+    loops.length > 1 &&
+    el("a.button", { href: loops.at(to % loops.length).href, "aria-label": label }, sign);
   const steps = [step(at - 1, "Previous loop", "‹"), step(at + 1, "Next loop", "›")];
   return el(
     "div.loop",
     faceplate(view, project, loops[at], steps),
-    el("div.stack", trends(view, project, [loops[at]]), loops[at].pv && performance(view, project, loops[at])),
+    el(
+      "div.stack",
+      trends(view, project, [loops[at]]),
+      loops[at].pv && performance(view, project, loops[at]),
+    ),
   );
 }
 
@@ -39,7 +46,8 @@ function performance(view, project, { pv, mvs }) {
   ];
   const waves = ({ oscillating, oscillation_amplitude: size, oscillation_period: period }) =>
     oscillating ? `±${withUnit(figure(size, 3), pv.unit)} every ${duration(period)}` : "none";
-  const effort = (mv, read) => view.text("span.value", (status) => read(status.performance.mv[mv.name]));
+  const effort = (mv, read) =>
+    view.text("span.value", (status) => read(status.performance.mv[mv.name]));
   return panel(
     "Performance",
     view.text("span.quiet", (status) => `The window is ${duration(status.performance.window)}`),

@@ -19,7 +19,11 @@ export function settings(view, project) {
     shown = inForce.text;
     summary.replaceChildren(describe(inForce));
     gains.replaceChildren(inForce.gains.length ? gainsPanel(project, inForce, propose) : "");
-    text.replaceChildren(inForce.text ? el("details.panel", el("summary", "As a settings file"), el("pre", inForce.text)) : "");
+    text.replaceChildren(
+      inForce.text
+        ? el("details.panel", el("summary", "As a settings file"), el("pre", inForce.text))
+        : "",
+    );
   }
 
   async function propose(content, changes) {
@@ -37,16 +41,25 @@ export function settings(view, project) {
   const undo = button("Undo retuning", async () => (await undoRetuning()) && load());
   view.follow((status) => (undo.disabled = !status.can_undo));
   view.repeat(5, load);
-  const tools = el("fieldset.tools", file, button("Load a file…", () => file.click()), undo);
-  return [panel("Settings in force", tools, summary, problem), gains, text];
+  const tools = [file, button("Load a file…", () => file.click()), undo];
+  return el("div.stack.narrow", panel("Settings in force", tools, summary, problem), gains, text);
 }
 
 function describe({ law, method, options, source, outdated }) {
-  if (!law) return el("p.empty", "There are none, so no MV can be in auto. Make some with loopwright design, and load the file.");
+  if (!law)
+    return el(
+      "p.empty",
+      "There are none, so no MV can be in auto. Make some with loopwright design, and load the file.",
+    );
   const given = Object.entries(options).map(([key, value]) => `${key} = ${JSON.stringify(value)}`);
   return el(
     "div",
-    facts([["Law", law], ["Method", method || "by hand"], ...(given.length ? [["Options", given.join(", ")]] : []), ["Source", source]]),
+    facts([
+      ["Law", law],
+      ["Method", method || "by hand"],
+      ...(given.length ? [["Options", given.join(", ")]] : []),
+      ["Source", source],
+    ]),
     outdated && el("p.caution", "These were designed for an older model than the project's."),
   );
 }
@@ -61,8 +74,14 @@ function gainsPanel(project, inForce, propose) {
       el("td", term.pv),
       GAINS.map((key) => {
         const label = `${key} from ${term.pv} to ${term.mv}`;
-        const input = el("input", { value: rounded(term[key]), "aria-label": label, autocomplete: "off" });
-        input.addEventListener("input", () => input.classList.toggle("edited", input.value !== input.defaultValue));
+        const input = el("input", {
+          value: rounded(term[key]),
+          "aria-label": label,
+          autocomplete: "off",
+        });
+        input.addEventListener("input", () =>
+          input.classList.toggle("edited", input.value !== input.defaultValue),
+        );
         fields.push({ term, key, label, input });
         return el("td.number", input);
       }),
@@ -73,15 +92,33 @@ function gainsPanel(project, inForce, propose) {
     event.preventDefault();
     const edited = fields.filter(({ input }) => input.value !== input.defaultValue);
     const wrong = edited.find(({ input }) => Number.isNaN(typedNumber(input.value)));
-    problem.textContent = wrong ? `Type a number for ${wrong.label}.` : edited.length ? "" : "Change a gain first.";
+    problem.textContent = wrong
+      ? `Type a number for ${wrong.label}.`
+      : edited.length
+        ? ""
+        : "Change a gain first.";
     if (problem.textContent) return;
-    const changes = edited.map(({ label, input }) => `${label}: ${input.defaultValue} → ${typedNumber(input.value)}`);
+    const changes = edited.map(
+      ({ label, input }) => `${label}: ${input.defaultValue} → ${typedNumber(input.value)}`,
+    );
     propose(tablesOf(inForce, edited), changes);
   };
   const time = inForce.time_unit;
-  const headings = ["MV", "PV", ">kp", `>ki (per ${time})`, `>kd (× ${time})`, `>filter (${time})`, "Unit of gain"];
+  const headings = [
+    "MV",
+    "PV",
+    ">kp",
+    `>ki (per ${time})`,
+    `>kd (× ${time})`,
+    `>filter (${time})`,
+    "Unit of gain",
+  ];
   const body = table(headings, el("tbody", inForce.gains.map(row)));
-  return el("form.gains", { onsubmit }, panel("Gains", el("fieldset", el("button", "Review changes…")), problem, body));
+  return el(
+    "form.gains",
+    { onsubmit },
+    panel("Gains", el("button", "Review changes…"), problem, body),
+  );
 }
 
 function unitOf(project, term) {
@@ -94,6 +131,7 @@ function unitOf(project, term) {
 function tablesOf(inForce, edited) {
   const gains = Object.create(null);
   for (const { mv, pv, ...term } of inForce.gains) (gains[mv] ??= Object.create(null))[pv] = term;
-  for (const { term, key, input } of edited) gains[term.mv][term.pv][key] = typedNumber(input.value);
+  for (const { term, key, input } of edited)
+    gains[term.mv][term.pv][key] = typedNumber(input.value);
   return { format: 1, law: "pid", time_unit: inForce.time_unit, gains };
 }

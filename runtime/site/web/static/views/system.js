@@ -9,7 +9,11 @@ const SERVERS = { console: "Console", modbus: "Modbus", opcua: "OPC UA" };
 const micro = (value) => duration(value == null ? null : value / 1e6);
 
 export function system(view) {
-  return [el("div.columns", scan(view), timing(view)), links(view), el("div.columns", history(view), servers(view))];
+  return [
+    el("div.columns", scan(view), timing(view)),
+    links(view),
+    el("div.columns", history(view), servers(view)),
+  ];
 }
 
 function scan(view) {
@@ -31,14 +35,25 @@ function scan(view) {
 
 function timing(view) {
   const row = (title, times) =>
-    el("tr", el("th", { scope: "row" }, title), PERCENTILES.map((key) => el("td.number.value", micro(times[key]))));
+    el(
+      "tr",
+      el("th", { scope: "row" }, title),
+      PERCENTILES.map((key) => el("td.number.value", micro(times[key]))),
+    );
   const read = ({ scan, links }) => [
     ["Lateness of a scan", scan.lateness_us],
     ["Length of a scan", scan.busy_us],
-    ...Object.entries(links).map(([name, link]) => [`Reading to output, ${name}`, link.sample_to_output_us]),
+    ...Object.entries(links).map(([name, link]) => [
+      `Reading to output, ${name}`,
+      link.sample_to_output_us,
+    ]),
   ];
   const body = view.region("tbody", read, (rows) => rows.map((each) => row(...each)));
-  return panel("Timing", el("span.quiet", "Over the whole run"), table(["", ">Median", ">99%", ">99.9%", ">Worst"], body));
+  return panel(
+    "Timing",
+    el("span.quiet", "Over the whole run"),
+    table(["", ">Median", ">99%", ">99.9%", ">Worst"], body),
+  );
 }
 
 function links(view) {
@@ -48,11 +63,28 @@ function links(view) {
       el("th", { scope: "row" }, name, el("div.small", link.protocol)),
       el("td", link.up ? flag("up") : flag("down", "fault")),
       [link.age, link.round_trip].map((seconds) => el("td.number.value", duration(seconds))),
-      ["requests", "errors", "timeouts", "connects", "restarts"].map((key) => el("td.number.value", count(link[key]))),
+      ["requests", "errors", "timeouts", "connects", "restarts"].map((key) =>
+        el("td.number.value", count(link[key])),
+      ),
       el("td.words", link.reason),
     );
-  const headings = ["Link", "State", ">Age", ">Round trip", ">Requests", ">Errors", ">Timeouts", ">Connects", ">Restarts", "Last fault"];
-  const body = view.region("tbody", (status) => Object.entries(status.links), (all) => all.map(row));
+  const headings = [
+    "Link",
+    "State",
+    ">Age",
+    ">Round trip",
+    ">Requests",
+    ">Errors",
+    ">Timeouts",
+    ">Connects",
+    ">Restarts",
+    "Last fault",
+  ];
+  const body = view.region(
+    "tbody",
+    (status) => Object.entries(status.links),
+    (all) => all.map(row),
+  );
   return panel("Links", [], table(headings, body));
 }
 
@@ -72,6 +104,11 @@ function history(view) {
 }
 
 function servers(view) {
-  const list = (addresses) => facts(Object.entries(SERVERS).map(([key, title]) => [title, addresses[key] ?? "off"]));
-  return panel("Servers", [], view.region("div", (status) => status.services, list));
+  const list = (addresses) =>
+    facts(Object.entries(SERVERS).map(([key, title]) => [title, addresses[key] ?? "off"]));
+  return panel(
+    "Servers",
+    [],
+    view.region("div", (status) => status.services, list),
+  );
 }
