@@ -11,7 +11,7 @@ from loopwright.core.units import SECONDS, TimeUnit
 from loopwright.design.identification.appraisal import Appraisal, rounded
 from loopwright.design.identification.regression import UNREST, Fit, Problem
 from loopwright.design.identification.response import Moves
-from loopwright.design.identification.result import Comparison, Identification
+from loopwright.design.identification.result import Comparison, Estimate, Identification
 from loopwright.design.identification.screening import check_moves, check_pv, without_spikes
 from loopwright.design.identification.selection import choose_fit
 from loopwright.design.trends.trend import Trend
@@ -42,7 +42,8 @@ def fit_model(
         check_pv(pv, trend.series[pv], len(mvs), trend.source)
         check_moves(moves, pv, trend.series[pv].time, trend.source)
 
-    estimates, warnings, fits, simulated = {}, list(trend.warnings), {}, {}
+    estimates: dict[tuple[str, str], Estimate] = {}
+    warnings, fits, simulated = list(trend.warnings), {}, {}
     nominal = {mv: each.start for mv, each in moves.items()}
     for pv in pvs:
         problem = Problem(trend.series[pv].time, trend.series[pv].values, tuple(moves.values()))
@@ -66,7 +67,7 @@ def fit_model(
             "model. Check the columns, or record larger or longer steps."
         )
     fit = Comparison(trend, simulated)
-    check = validation and _validated(_screened(validation, pvs, mvs), fits, mvs)
+    check = _validated(_screened(validation, pvs, mvs), fits, mvs) if validation else None
     if check:
         warnings += [f"{check.trend.source}: {each}" for each in check.trend.warnings]
         warnings += [

@@ -75,11 +75,6 @@ class Noise:
         """The variance at each band's frequency."""
         return self.weights @ self.spectra
 
-    @property
-    def is_white(self) -> bool:
-        """Whether every frequency has the same variance."""
-        return bool(np.ptp(self.spectrum) == 0)
-
 
 def _candidate_spectra(bands: Bands) -> Floats:
     rows = bands.counts.sum()

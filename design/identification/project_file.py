@@ -88,7 +88,8 @@ def _put(table: Any, key: str, value: Any) -> None:
     if key in table or not isinstance(table, tomlkit.items.Table) or not table.value.body:
         table[key] = value
         return
-    body, trailing = table.value.body, []
+    body = table.value.body
+    trailing: list[Any] = []
     while body and body[-1][0] is None:
         trailing.insert(0, body.pop())
     table[key] = value

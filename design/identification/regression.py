@@ -178,7 +178,7 @@ def refine(problem: Problem, shapes: Shapes, *, rough: bool = False) -> Fit:
         gained, fit, damping = fit.sse - trial.sse, trial, max(damping / 10, 1e-9)
         # The intervals' ends lie about four variances up, so a fiftieth of one is nothing.
         negligible = 0.02 * (fit.sse / len(problem.time) + problem.floor)
-        if gained < max(negligible, 0.01 * fit.sse * rough):
+        if gained < max(negligible, 0.002 * fit.sse * rough):
             break
     return fit
 

@@ -25,7 +25,7 @@ def element_rows(found: Identification) -> tuple[list[str], list[list[str]]]:
                 rows.append([pv, mv, "no effect found", *[""] * len(names)])
                 continue
             cells = {
-                name: f"{each.figures[name]:.4g} ({low:.3g} to {high:.3g})"
+                name: f"{each.figures[name]:.4g}\n({low:.3g} to {high:.3g})"
                 for name, (low, high) in each.intervals.items()
             }
             form = each.form if each.determined else f"{each.form}, doubtful"

@@ -36,6 +36,8 @@ _PLAINER = {
 }
 _NEVER_ZERO = 1.1**2
 """An element stays, however noise-like, if the sum of squares would grow this much without it."""
+_HOPELESS = 2.0
+"""A fit that is this much worse on the sample is not refined on all rows."""
 _DECISIVE = 3.0
 """The fall in the sum of squares that an unusual explanation must bring."""
 
@@ -67,15 +69,24 @@ class _Search:
         ratios = (0.5,) if kind is Kind.OSCILLATING else (0.03, 0.2)
         return [base.replace(lag=lag + taken / 2, delay=late - taken, ratio=r) for r in ratios]
 
+    def best_from(self, rival: Fit, starts: list[Shapes]) -> Fit:
+        """The best fit from these starts: sought on the sample, and measured on all rows."""
+        found = best_of(self.sample, starts)
+        if self.sample is self.problem:
+            return found
+        hopeless = found.sse > _HOPELESS * solve(self.sample, rival.shapes).sse
+        return (solve if hopeless else refine)(self.problem, found.shapes)
+
     def attempt(self, fit: Fit, mv: int, shapes: list[Shape]) -> Fit | None:
         """The best fit with this MV's element started from any of `shapes`."""
         if not shapes:
             return None
-        found = best_of(self.sample, ({**fit.shapes, mv: shape} for shape in shapes))
-        found = found if self.sample is self.problem else refine(self.problem, found.shapes)
+        found = self.best_from(fit, [{**fit.shapes, mv: shape} for shape in shapes])
         # Part of one slow swing can be bent to fit any drift.
-        swings = [x.period for x in found.shapes.values() if x.kind is Kind.OSCILLATING]
-        return found if max(swings, default=0) < self.problem.span else None
+        shape = found.shapes[mv]
+        return (
+            None if shape.kind is Kind.OSCILLATING and shape.period > self.problem.span else found
+        )
 
     def criterion(self, fit: Fit) -> float:
         rows = len(self.problem.time)
@@ -98,7 +109,7 @@ class _Search:
 
     def plainer(self, fit: Fit, mv: int) -> Iterator[tuple[Fit, Collection[str]]]:
         """Fits with less of this element, each with the figures that it does without."""
-        without = refine(self.problem, {k: each for k, each in fit.shapes.items() if k != mv})
+        without = self.best_from(fit, [{k: each for k, each in fit.shapes.items() if k != mv}])
         if without.sse < _NEVER_ZERO * fit.sse + len(self.problem.time) * self.problem.floor:
             yield without, ("gain", "lag", "delay", "ratio")
         shape = fit.shapes[mv]

@@ -5,7 +5,7 @@ Every figure comes from the arrays of an assembled `Controller`, and the stateme
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from loopwright.core.control.controller import Controller
@@ -15,32 +15,10 @@ from loopwright.core.settings import PidSettings
 from loopwright.core.units import format_duration
 from loopwright.design.plc.recovery import Recovery
 from loopwright.design.plc.spelling import comment, factor, real, stems
+from loopwright.design.plc.statements import any_of, choice, indented, is_number, less
 
 _OVERFLOW = 1e38
 """Some compilers take no literal that is too large for a REAL."""
-
-
-def _indented(lines: Iterable[str]) -> list[str]:
-    return [f"    {line}" for line in lines]
-
-
-def _if(*branches: tuple[str, Sequence[str]], otherwise: Sequence[str] = ()) -> list[str]:
-    lines = []
-    for k, (condition, statements) in enumerate(branches):
-        lines += [f"{'ELSIF' if k else 'IF'} {condition} THEN", *_indented(statements)]
-    return [*lines, *(["ELSE", *_indented(otherwise)] if otherwise else []), "END_IF;"]
-
-
-def _any(conditions: Iterable[str]) -> str:
-    return " OR ".join(dict.fromkeys(conditions)) or "FALSE"
-
-
-def _is_number(name: str) -> str:
-    return f"ABS({name}) <= {real(LARGEST)}"  # False for NaN
-
-
-def _less(name: str, value: float) -> str:
-    return f"({name} - {factor(value)})" if value else name
 
 
 class _Block:
@@ -78,10 +56,10 @@ class _Block:
         inputs.append("resume : BOOL := FALSE;")
         return [
             "VAR_INPUT",
-            *_indented(inputs),
+            *indented(inputs),
             "END_VAR",
             "VAR_OUTPUT",
-            *_indented(outputs),
+            *indented(outputs),
             "END_VAR",
         ]
 
@@ -99,7 +77,7 @@ class _Block:
                 f"wanted{j}, holding{j}, driven{j} : BOOL;",
                 f"manual{j}, demand{j}, increment{j}, bias{j}, applied{j}, blocked{j} : LREAL;",
             ]
-        return ["VAR", *_indented(lines + self.recovery.declarations()), "END_VAR"]
+        return ["VAR", *indented(lines + self.recovery.declarations()), "END_VAR"]
 
     def _target(self, i: int) -> str:
         limits, port = self.project.pv[self.project.pvs[i]].setpoint_limits, f"sp_{self.inputs[i]}"
@@ -112,16 +90,18 @@ class _Block:
             lines += [
                 f"value{i} := {real(pv['nominal'])};",
                 f"setpoint{i} := {real(pv['target'])};",
-                *_if((_is_number(f"sp_{self.inputs[i]}"), [f"setpoint{i} := {self._target(i)};"])),
+                *choice(
+                    (is_number(f"sp_{self.inputs[i]}"), [f"setpoint{i} := {self._target(i)};"])
+                ),
             ]
         for j, x in enumerate(self.mvs):
             lines += [
                 f"mv_{x} := {real(self.state.outputs[j]['nominal'])};",
-                *_if((_is_number(f"man_{x}"), [f"mv_{x} := man_{x};"])),
+                *choice((is_number(f"man_{x}"), [f"mv_{x} := man_{x};"])),
                 f"manual{j} := mv_{x};",
             ]
         return [
-            *_if(("NOT started", [*lines, "started := TRUE;"])),
+            *choice(("NOT started", [*lines, "started := TRUE;"])),
             "asked := resume AND NOT resumed;",
             "resumed := resume;",
         ]
@@ -134,14 +114,14 @@ class _Block:
         kept, ramp, taken = pv["smoothing"], pv["max_ramp"], [f"value{i} := pv_{x};"]
         if kept:
             blend = f"value{i} := {real(kept)} * value{i} + {real(1 - kept)} * pv_{x};"
-            taken = _if((f"good{i}", [blend]), otherwise=taken)
+            taken = choice((f"good{i}", [blend]), otherwise=taken)
         target = self._target(i)
         if ramp < math.inf:
             target = f"LIMIT(setpoint{i} - {real(ramp)}, {target}, setpoint{i} + {real(ramp)})"
         return [
-            *_if((good, [*taken, f"good{i} := TRUE;"]), otherwise=[f"good{i} := FALSE;"]),
-            f"feedback{i} := {_less(f'value{i}', pv['nominal'])};",
-            *_if((_is_number(f"sp_{x}"), [f"setpoint{i} := {target};"])),
+            *choice((good, [*taken, f"good{i} := TRUE;"]), otherwise=[f"good{i} := FALSE;"]),
+            f"feedback{i} := {less(f'value{i}', pv['nominal'])};",
+            *choice((is_number(f"sp_{x}"), [f"setpoint{i} := {target};"])),
         ]
 
     def latch(self, k: int) -> list[str]:
@@ -153,7 +133,7 @@ class _Block:
             if not math.isnan(interlock[key])
         ]
         return [
-            f"active := NOT good{i} OR {_any(tests)};",
+            f"active := NOT good{i} OR {any_of(tests)};",
             f"latched{k} := active OR (latched{k} AND NOT asked);",
         ]
 
@@ -166,64 +146,63 @@ class _Block:
         bad = [f"NOT good{i}" for i in self._tied(state.needs, group)]
         lines = [
             f"wanted := {' AND '.join(f'auto_{self.mvs[j]}' for j in group)};",
-            f"blind := {_any(bad + trips)};",
+            f"blind := {any_of(bad + trips)};",
         ]
         for j in group:
             x, tripped = self.mvs[j], [f"latched{k}" for k in self._tied(state.trips, [j])]
             anew = [f"wanted{j} := wanted;", f"manual{j} := mv_{x};", f"blocked{j} := 0.0;"]
             late = f"blocked{j} > {real(head['fail_after'])}"
-            verdicts = [(_any([*tripped, late]), [f"safe_{x} := TRUE;"])]
+            verdicts = [(any_of([*tripped, late]), [f"safe_{x} := TRUE;"])]
             if head["resume"]:
                 verdicts.append((f"NOT holding{j}", [f"safe_{x} := FALSE;"]))
             lines += [
-                *_if(
+                *choice(
                     (f"wanted <> wanted{j} OR (asked AND safe_{x})", [*anew, f"safe_{x} := FALSE;"])
                 ),
                 f"holding{j} := wanted AND blind;",
-                *_if(
+                *choice(
                     (f"holding{j}", [f"blocked{j} := blocked{j} + {real(self.project.period)};"]),
                     otherwise=[f"blocked{j} := 0.0;"],
                 ),
-                *_if(*verdicts),
+                *choice(*verdicts),
             ]
         if len(group) > 1:
             safe = [f"safe_{self.mvs[j]}" for j in group]
-            lines += _if((f"wanted AND ({_any(safe)})", [f"{each} := TRUE;" for each in safe]))
+            lines += choice((f"wanted AND ({any_of(safe)})", [f"{each} := TRUE;" for each in safe]))
         return lines
+
+    def _error(self, i: int, weight: float) -> str:
+        setpoint = less(f"setpoint{i}", self.state.inputs[i]["nominal"])
+        weighted = setpoint if weight == 1 else f"{factor(weight)} * {setpoint}"
+        return f"({weighted} - feedback{i})"
 
     def demand(self, j: int) -> list[str]:
         lines = [f"demand{j} := 0.0;", f"increment{j} := 0.0;"]
         for k in (self.state.terms["mv"] == j).nonzero()[0]:
             term = self.state.terms[k]
             i = term["pv"]
-            setpoint = _less(f"setpoint{i}", self.state.inputs[i]["nominal"])
-
-            def error(weight: float, i: int = i, setpoint: str = setpoint) -> str:
-                return f"({'' if weight == 1 else f'{factor(weight)} * '}{setpoint} - feedback{i})"
-
-            total = f"{factor(term['kp'])} * {error(term['p_weight'])}"
+            total = f"{factor(term['kp'])} * {self._error(i, term['p_weight'])}"
             if term["kd"]:
                 kept = f"{real(term['smoothing'])} * derivative{k}"
                 grown = f"derivative{k} := {kept} + {factor(term['kd'])} * (weighted - last{k});"
                 lines += [
-                    f"weighted := {error(term['d_weight'])};",
-                    *_if((f"driven{j}", [grown]), otherwise=[f"derivative{k} := 0.0;"]),
+                    f"weighted := {self._error(i, term['d_weight'])};",
+                    *choice((f"driven{j}", [grown]), otherwise=[f"derivative{k} := 0.0;"]),
                     f"last{k} := weighted;",
                 ]
                 total = f"({total} + derivative{k})"
             lines += [
                 f"demand{j} := demand{j} + {total};",
-                f"increment{j} := increment{j} + {factor(term['ki'])} * {error(1)};",
+                f"increment{j} := increment{j} + {factor(term['ki'])} * {self._error(i, 1)};",
             ]
         return lines
 
     def drive(self, j: int) -> list[str]:
         x, mv = self.mvs[j], self.state.outputs[j]
-        out, low, high = f"mv_{x}", factor(mv["low"]), factor(mv["high"])
-        lines = ["shortfall := 0.0;"]
+        out, lines = f"mv_{x}", ["shortfall := 0.0;"]
         if self.project.mv[self.project.mvs[j]].readback:
             band = f"back_{x} - {real(mv['tolerance'])}, {out}, back_{x} + {real(mv['tolerance'])}"
-            lines += _if((_is_number(f"back_{x}"), [f"shortfall := LIMIT({band}) - {out};"]))
+            lines += choice((is_number(f"back_{x}"), [f"shortfall := LIMIT({band}) - {out};"]))
         going = [f"bias{j} := bias{j} + increment{j};", f"demand{j} := demand{j} + bias{j};"]
         bumpless = [
             f"bias{j} := {out} - demand{j};",
@@ -232,30 +211,32 @@ class _Block:
         ]
         overflow = f"active AND NOT (ABS(demand{j} + bias{j}) <= {real(_OVERFLOW)})"
         safe = [] if math.isnan(mv["safe"]) else [f"{out} := {real(mv['safe'])};"]
-        by_hand = f"set_{x} AND NOT wanted{j} AND {_is_number(f'man_{x}')}"
-        inside = f"{out} >= {low} AND {out} <= {high}"
-        moves = [
-            f"reach := {real(min(mv[key], 4 * LARGEST))};" for key in ("max_move", "entry_move")
-        ]
-        move = [
-            *_if((by_hand, [f"manual{j} := man_{x};"])),
-            *_if(("active", [f"wish := demand{j};"]), otherwise=[f"wish := manual{j};"]),
-            *(
-                moves[:1]
-                if mv["max_move"] == mv["entry_move"]
-                else _if((inside, moves[:1]), otherwise=moves[1:])
-            ),
-            f"{out} := LIMIT({out} - reach, LIMIT({low}, wish, {high}), {out} + reach);",
-        ]
         return [
             *lines,
             f"active := wanted{j} AND NOT safe_{x} AND NOT holding{j};",
-            *_if((f"active AND driven{j}", going), ("active", bumpless)),
-            *_if((overflow, [f"safe_{x} := TRUE;", "active := FALSE;"])),
-            *_if((f"safe_{x}", [*safe, f"manual{j} := {out};"]), (f"NOT holding{j}", move)),
+            *choice((f"active AND driven{j}", going), ("active", bumpless)),
+            *choice((overflow, [f"safe_{x} := TRUE;", "active := FALSE;"])),
+            *choice(
+                (f"safe_{x}", [*safe, f"manual{j} := {out};"]), (f"NOT holding{j}", self._move(j))
+            ),
             f"applied{j} := {out} + shortfall;",
             f"driven{j} := active;",
-            *_if(("NOT active", [f"demand{j} := applied{j};"]), otherwise=self._unwind(j)),
+            *choice(("NOT active", [f"demand{j} := applied{j};"]), otherwise=self._unwind(j)),
+        ]
+
+    def _move(self, j: int) -> list[str]:
+        x, mv = self.mvs[j], self.state.outputs[j]
+        out, low, high = f"mv_{x}", factor(mv["low"]), factor(mv["high"])
+        by_hand = f"set_{x} AND NOT wanted{j} AND {is_number(f'man_{x}')}"
+        reach = [f"reach := {real(min(mv['max_move'], 4 * LARGEST))};"]
+        if mv["entry_move"] != mv["max_move"]:
+            entering = [f"reach := {real(mv['entry_move'])};"]
+            reach = choice((f"{out} >= {low} AND {out} <= {high}", reach), otherwise=entering)
+        return [
+            *choice((by_hand, [f"manual{j} := man_{x};"])),
+            *choice(("active", [f"wish := demand{j};"]), otherwise=[f"wish := manual{j};"]),
+            *reach,
+            f"{out} := LIMIT({out} - reach, LIMIT({low}, wish, {high}), {out} + reach);",
         ]
 
     def _unwind(self, j: int) -> list[str]:
@@ -265,7 +246,7 @@ class _Block:
         back = f"bias{j} := bias{j} + {real(mv['tracking'])} * (applied{j} - demand{j});"
         return [
             f"excess := demand{j} - LIMIT({real(mv['low'])}, demand{j}, {real(mv['high'])});",
-            *_if(
+            *choice(
                 ("excess = 0.0", [back]),
                 (
                     f"excess > 0.0 AND increment{j} > 0.0",

@@ -125,7 +125,7 @@ def _dated(
     seconds: Floats, which: Cells, dates: list[str], asked: DateOrder | None, place: str
 ) -> Floats:
     """Add each row's day, in the one order of day, month and year that makes sense of them all."""
-    readings = []
+    readings: list[Floats] = []
     for order in [asked] if asked else _ORDERS:
         days = np.array([*(_day(date, order) for date in dates), math.nan])
         if np.isfinite(days).any():

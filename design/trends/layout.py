@@ -151,9 +151,8 @@ def _columns(above: list[list[str]], data: list[list[str]], source: str) -> tupl
         cells[0] = cells[0].lstrip("#; ")
         # An apostrophe keeps a spreadsheet from taking a name for a formula.
         cells[:] = [re.sub(r"^'(?=[-+=@])", "", cell) for cell in cells]
-    units = titles.pop() if len(titles) > 1 and _is_units(titles[-1]) else []
-    if units and not any(sum(map(bool, cells)) > 1 for cells in titles):
-        titles, units = [units], []
+    below_names = len(titles) > 1 and 2 * sum(map(bool, titles[-2])) > used
+    units = titles.pop() if below_names and _is_units(titles[-1]) else []
     titles = [
         cells for cells in titles if sum(map(bool, cells)) > 1 and not any(map(_is_stamp, cells))
     ]

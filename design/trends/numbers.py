@@ -28,6 +28,7 @@ _SPELLING: dict[Decimal, re.Pattern[str]] = {
     "comma": re.compile(r"(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?"),
 }
 _SAMPLED = 20_000
+_ENOUGH_VOTES = 300
 
 
 def _match(cell: str) -> re.Match[str] | None:
@@ -65,6 +66,8 @@ def _evidence(cells: Iterable[str]) -> tuple[Counter[Decimal], str | None]:
             fitting = [mark for mark, rule in _SPELLING.items() if rule.fullmatch(digits)]
             if len(fitting) == 1:
                 votes[fitting[0]] += 1
+                if votes.total() == _ENOUGH_VOTES:
+                    break
             elif fitting:
                 doubtful = doubtful or cell
     return votes, doubtful

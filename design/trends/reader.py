@@ -125,7 +125,7 @@ def _timed_rows(table: Table, clock: Clock | None) -> tuple[Floats, Indexes, str
     """Every row's time, the rows that have one, and the file's time unit."""
     if clock is None:
         rows = np.arange(len(table.lines))
-        return rows * (table.options.period or 0.0), rows, "s"
+        return rows.astype(np.float64) * (table.options.period or 0.0), rows, "s"
     time, unit = read_clock(table, clock)
     lost, cells = np.flatnonzero(np.isnan(time)), table.cells[clock.columns[-1].index]
     if 2 * len(lost) > len(time) and cells[lost[0]].strip():

@@ -40,7 +40,7 @@ def in_order(table: Table, time: Floats, rows: Indexes) -> Indexes:
 def without_repeats(table: Table, time: Floats, columns: Sequence[Floats]) -> Floats:
     """Sorted times, with NaN for copies of a row, and spread out if the clock is too coarse."""
     repeated = np.flatnonzero(np.diff(time) == 0) + 1
-    if not repeated.size:
+    if not repeated.size or _are_corners(repeated, columns):
         return time
     if len(repeated) == len(time) - 1:
         raise InputError(
@@ -62,6 +62,15 @@ def without_repeats(table: Table, time: Floats, columns: Sequence[Floats]) -> Fl
     return _spread(time)
 
 
+def _are_corners(repeated: Indexes, columns: Sequence[Floats]) -> bool:
+    """Whether each repeat is a step, logged as its old and its new value at one time."""
+    if len(columns) > 1 or (np.diff(repeated) == 1).any():
+        return False
+    values = columns[0]
+    old, earlier = values[repeated - 1], values[np.maximum(repeated - 2, 0)]
+    return bool(((old == earlier) & (old != values[repeated])).all())
+
+
 def _spread(time: Floats) -> Floats:
     stamps, starts, counts = np.unique(time, return_index=True, return_counts=True)
     tick = usual_interval(stamps)
@@ -72,7 +81,7 @@ def _spread(time: Floats) -> Floats:
     place = np.arange(len(time)) - np.repeat(starts, counts).astype(float)
     place[: counts[0]] += shares[0] - counts[0]
     room = np.minimum(np.diff(stamps, append=np.inf), tick)
-    return time + place * np.repeat(room / shares, counts)
+    return np.asarray(time + place * np.repeat(room / shares, counts))
 
 
 def note_gaps(table: Table, time: Floats, rows: Indexes) -> None:

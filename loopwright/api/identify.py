@@ -94,7 +94,7 @@ def _read(
     if isinstance(record, Trend):
         trend = record.select(mv + pv)
     elif _is_history(Path(record)):
-        trend = _history(Path(record), mv + pv, options and options.run)
+        trend = _history(Path(record), mv + pv, options.run if options else None)
     else:
         trend = read_trend(record, mv + pv, options)
     if project is None:

@@ -1,4 +1,4 @@
-"""The commands of the commissioning guide, as printed, but on a rig that is twenty times quicker."""
+"""The commands of the commissioning guide, as printed, but on a rig twenty times quicker."""
 
 import re
 import shlex

@@ -59,20 +59,20 @@ def command(
 
 
 def _show(table: "PlcTable") -> None:
-    unit = table.time_unit
-    terminal.show_table(
-        "Parallel form: kp + ki/s + kd s/(filter s + 1), on setpoint - PV",
-        ["MV", "PV", "kp", f"ki, 1/{unit}", f"kd, {unit}", f"filter, {unit}", "P wt", "D wt"],
-        ([x.mv, x.pv, x.kp, x.ki, x.kd, x.filter, x.p_weight, x.d_weight] for x in table.terms),
-    )
-    times = [f"Ti, {unit}", f"rep/{unit}", f"Td, {unit}"]
-    terminal.show_table(
-        "Standard form: Kc (1 + 1/(Ti s) + Td s/(Td s/N + 1))",
-        ["MV", "PV", "action", "Kc", "Kc, %/%", "band, %", *times, "N"],
-        (
-            [x.mv, x.pv, x.action, x.kc, x.kc_percent, x.band, x.ti, x.repeats, x.td, x.n]
-            for x in table.terms
-        ),
-    )
+    unit, terms = table.time_unit, table.terms
+    parallel = {"kp": "kp", "ki": f"ki, 1/{unit}"}
+    standard = {"action": "action", "kc": "Kc", "kc_percent": "%/%", "band": "PB, %"}
+    standard |= {"ti": f"Ti, {unit}", "repeats": f"rep/{unit}"}
+    if any(term.kd for term in terms):
+        parallel |= {"kd": f"kd, {unit}", "filter": f"filter, {unit}"}
+        standard |= {"td": f"Td, {unit}", "n": "N"}
+    if any((term.p_weight, term.d_weight) != (1, 1) for term in terms):
+        parallel |= {"p_weight": "P weight", "d_weight": "D weight"}
+    for title, columns in (
+        ("Parallel form: kp + ki/s + kd s/(filter s + 1), on setpoint - PV", parallel),
+        ("Standard form: Kc (1 + 1/(Ti s) + Td s/(Td s/N + 1))", standard),
+    ):
+        rows = ([x.mv, x.pv, *(getattr(x, key) for key in columns)] for x in terms)
+        terminal.show_table(title, ["MV", "PV", *columns.values()], rows)
     for note in table.notes:
         terminal.say(note)

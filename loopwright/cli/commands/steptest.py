@@ -178,9 +178,7 @@ def _confirm(project: "Project", plan: "Plan", *, yes: bool) -> bool:
     )
     terminal.note(f"First it waits {wait}.")
     terminal.note(f"Then come {len(plan.stages) - 1} steps, each lasting {each}.")
-    terminal.note(
-        "Ctrl-C puts the MVs back. A second Ctrl-C, a bad reading or a trip sends them safe."
-    )
+    terminal.note("Ctrl-C puts the MVs back. Another, a bad reading or a trip sends them safe.")
     if free := [name for name in project.pv if not any(map(math.isfinite, plan.bands[name]))]:
         terminal.warning(f"Nothing limits how far {', '.join(free)} may go. See --band.")
     if yes:

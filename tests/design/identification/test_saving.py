@@ -37,7 +37,7 @@ TAIL = '\n# Tuning\n[design]\nmethod = "simc"  # for now\n'
 MODELS = {
     "none": "",
     "empty": "\n[model]  # to come\n",
-    "dotted": "\n[model]\ny.u = { gain = 1, lags = [1] }  # from the data sheet\nz.u = { gain = 9 }\n",
+    "dotted": "\n[model]\ny.u = { gain = 1, lags = [1] }  # data sheet\nz.u = { gain = 9 }\n",
     "a table per PV": "\n[model.y]\n# main\nu = { gain = 1 }\n\n[model.z]\nu = { gain = 9 }\n",
     "a table per element": "\n[model.y.u]\nnum = [1]\nden = [1, 1]\ndelay = 4  # measured\n",
     "inline rows": "\n[model]\ny = { u = { gain = 1 } }  # all of it\n",

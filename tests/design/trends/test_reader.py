@@ -214,6 +214,13 @@ def test_stamps_that_lost_their_seconds_are_spread_out_again(read):
     assert "spread evenly" in trend.warnings[0]
 
 
+def test_a_step_that_is_logged_as_two_values_at_one_time_stays_at_that_time(read):
+    trend = read(
+        table("{t},pv,{y}", "time,tag,value") + "0,mv,1\n60,mv,1\n60,mv,2\n90,mv,2\n90,mv,1"
+    )
+    assert (trend.series["mv"].time.tolist(), trend.warnings) == ([0, 60, 60, 90, 90], ())
+
+
 def test_copies_of_rows_are_dropped(read):
     trend = read(table("{t},{u},{y}\n{t},{u},{y}"))
     assert_is_the_record(trend)
