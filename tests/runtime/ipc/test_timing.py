@@ -16,7 +16,7 @@ def test_percentiles_are_within_three_per_cent_above_numpys():
     for time in times:
         histogram.add(time)
     ours = histogram.percentiles()
-    exact = 1e6 * np.percentile(times, [50, 99, 99.9, 100], method="inverted_cdf")
+    exact = 1e6 * np.quantile(times, [0.5, 0.99, 0.999, 1], method="inverted_cdf")
     ratios = np.array([ours.p50, ours.p99, ours.p999, ours.max]) / exact
     assert np.all((ratios > 0.9999) & (ratios < 1.0301))
 

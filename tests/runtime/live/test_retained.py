@@ -69,7 +69,8 @@ def test_only_latches_count_when_the_state_does_not_fit(runs, cause, monkeypatch
     save(runs())
     tables, tuning = oven(), TUNING
     if cause == "older than":
-        monkeypatch.setattr(retained, "now", lambda later=retained.now() + 301: later)
+        later = retained.now() + 301
+        monkeypatch.setattr(retained, "now", lambda: later)
     elif cause == "another tag map":
         tables["mv"]["heater"]["io"]["address"] = 8
     else:

@@ -13,14 +13,14 @@ from loopwright.core.errors import LoopwrightError, UnreachableError
 from loopwright.drivers import LinkFaults
 
 
-def test_the_end_of_the_duration_writes_safe_values_and_holds_those_that_hold(make_rig):
+def test_the_end_of_the_duration_writes_safe_values_and_holds_those_that_hold(make_rig, cli):
     tables = oven()
     tables["mv"]["fan"] = {"limits": [0, 10], "safe": "hold", "io": tag("holding", 2)}
     rig = make_rig(tables)
     rig.device.set({"fan": 7})
-    status, result = rig.launch("--auto", "--duration", "3s").finish()
-    assert (status, result["outputs"]) == (0, "safe")
-    assert result["scans"] + result["overruns"] <= 150
+    result = cli("run", rig.path, "--auto", "--duration", "2s", "--json").json
+    assert result["outputs"] == "safe"
+    assert result["scans"] + result["overruns"] <= 100
     assert set(result["lateness_us"]) == {"p50", "p99", "p999", "max"}
     assert result["ise"]["temp"] == pytest.approx(10**2 * 0.02 * result["scans"], rel=0.05)
     assert rig.sent()[0] == FOUND and rig.sent()[-2] > FOUND and rig.sent()[-1] == SAFE
