@@ -19,12 +19,12 @@ def design(project: Project, options: Specification) -> Proposal:
     choice, unit = found.choice, project.time_unit
     if not found.meets.size:
         settles = f"in {choice.settling:.3g} {unit}" if choice.settling < math.inf else "too late"
+        other = "dahlin" if project.filtered_model().is_stable else "lq-pi"
         raise DesignError(
-            f"No PI gains give {options.in_words(unit)}. The nearest found, kp {choice.kp:.4g} and ki "
-            f"{choice.ki:.4g}, overshoot {choice.overshoot:.3g}% and settle {settles}, with a gain "
-            f"margin of {choice.gain_margin:.3g} and a phase margin of {choice.phase_margin:.3g}°. "
-            "Ask for less, or use --method "
-            + ("dahlin." if project.filtered_model().is_stable else "lq-pi.")
+            f"No PI gains give {options.in_words(unit)}. The nearest found, kp {choice.kp:.4g} "
+            f"and ki {choice.ki:.4g}, overshoot {choice.overshoot:.3g}% and settle {settles}, "
+            f"with a gain margin of {choice.gain_margin:.3g} and a phase margin of "
+            f"{choice.phase_margin:.3g}°. Ask for less, or use --method {other}."
         )
     gains = {(project.mvs[0], project.pvs[0]): PidTerm(kp=choice.kp, ki=choice.ki)}
     shown = ("overshoot", "settling", "gain_margin", "phase_margin")

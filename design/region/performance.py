@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from loopwright.core.control.assembly import filter_smoothing
 from loopwright.core.element import Complexes, Floats
@@ -76,11 +76,12 @@ class SingleLoop:
             (1j + 1e-4 * on_axis[poles != 0].any()) * self._grid * self._period
         )
 
-    def _parts_at(self, log_z: Complexes) -> tuple[Complexes, Complexes, Complexes]:
-        """The plant, the PV's filter and the integrator."""
+    def _parts_at(self, at: ArrayLike) -> tuple[Complexes, Complexes, Complexes]:
+        """The plant, the PV's filter and the integrator, at these values of log z."""
+        log_z = np.asarray(at, dtype=complex)
         plant = sampled_response(self._parts, (1, 1), log_z)[:, 0, 0]
         lag = (1 - self._smoothing) / (1 - self._smoothing * np.exp(-log_z))
-        return plant, lag, -self._period / np.expm1(-log_z)
+        return plant, lag.astype(complex), (-self._period / np.expm1(-log_z)).astype(complex)
 
     def step_responses(self, kp: Floats, ki: Floats) -> Floats:
         """The PV at `times` after a unit setpoint step, a row per pair of gains."""

@@ -72,7 +72,7 @@ def _relative_degree(element: Element) -> int:
 
 def _own_zeros(element: Element, block: Block) -> Complexes:
     """The zeros of G(z) that stem from the element's. Sampling adds others, which are negative."""
-    own = np.roots(element.numerator).astype(complex) * block.period
+    own = np.asarray(np.roots(element.numerator) * block.period, dtype=complex)
     if not own.size:
         return own
     plant = _one_sample_ahead(rational(block.remainder, lambda _: 0), block).conditioned()
@@ -80,7 +80,7 @@ def _own_zeros(element: Element, block: Block) -> Complexes:
     zeros = np.asarray(eigvals(pencil, np.diag([1.0] * plant.order + [0.0])), dtype=complex)
     zeros = zeros[np.isfinite(zeros)]
     expected = np.expm1(np.minimum(own.real, 20) + 1j * own.imag)
-    return zeros[linear_sum_assignment(np.abs(expected[:, None] - zeros))[1]]
+    return np.asarray(zeros[linear_sum_assignment(np.abs(expected[:, None] - zeros))[1]])
 
 
 def single_loop(block: Block, target: Target) -> Filter:

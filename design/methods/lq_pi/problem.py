@@ -84,7 +84,7 @@ class Problem:
         if self.model.is_stable:
             return self.model.static_gain()
         rate = 0.377 / self.times.max() + 2 * max(self.model.poles.real.max(), 0)
-        return self._undelayed.response([rate])[0].real
+        return np.asarray(self._undelayed.response([rate])[0].real)
 
     @cached_property
     def factors(self) -> tuple[Floats, Floats]:

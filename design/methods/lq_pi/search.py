@@ -53,7 +53,7 @@ class Search:
         self._problem, self._observer_time = problem, observer_time
         self._observer = functools.cache(problem.observer)
         project = problem.project
-        self._s = problem.grid * (1j + 1e-9)
+        self._s = np.asarray(problem.grid * (1j + 1e-9), dtype=complex)
         self._plant = Plant(project, continuous=False)
         self._response = self._plant.response(self._s)
         model = project.require_model()
