@@ -55,7 +55,7 @@ class Tag:
     place: str = ""
     """Its key in the project file, such as `pv.top.io`."""
     limits: tuple[float, float] | None = None
-    """An MV's limits. Nothing outside them is written."""
+    """An MV's limits. Rounding never takes a value out of them."""
     safe: float | None = None
     cycle: float | None = None
     """Seconds, for a time-proportioned MV. Its tag is a switch, read and written as 0 or 1."""

@@ -150,13 +150,18 @@ class Scaling:
         return self.kind.nearest(self._unscaled(value))
 
     def output(self, value: float) -> tuple[float, float]:
-        """The raw number to write for a finite `value`, and what that means, within the limits."""
+        """The raw number to write for a finite `value`, and what that means.
+
+        Rounding never takes a value out of the limits. One that is already outside them is an MV
+        being ramped in from where it was found, and must not jump to the limit.
+        """
         if self.tag.role is Role.HEARTBEAT:
             count = int(value) % (int(self.kind.high) + 1 if self.kind.whole else 2**24)
             return count, count
-        raw = min(max(self.saturated(value), self._raw_limits[0]), self._raw_limits[1])
-        if self._limits is None:
+        raw = self.saturated(value)
+        if self._limits is None or not self._limits[0] <= value <= self._limits[1]:
             return raw, self.value(raw)
+        raw = min(max(raw, self._raw_limits[0]), self._raw_limits[1])
         return raw, min(max(self.value(raw), self._limits[0]), self._limits[1])
 
     @functools.cached_property

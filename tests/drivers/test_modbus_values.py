@@ -64,10 +64,10 @@ def test_factor_and_offset_give_round_decimals_both_ways(device):
     factor=st.sampled_from([1, 0.1, 0.3, -0.7, 100 / 27648, 3]),
     low=st.floats(-50, 50),
     span=st.floats(7, 50),
-    value=st.floats(-200, 200) | st.sampled_from([-1e30, 1e30]),
+    share=st.floats(0, 1) | st.sampled_from([0, 1]),
 )
-def test_rounding_is_to_nearest_and_never_leaves_the_limits(kind, factor, low, span, value):
-    high = low + span
+def test_rounding_is_to_nearest_and_never_leaves_the_limits(kind, factor, low, span, share):
+    high, value = low + span, low + share * span
     keys = at("holding", 0, kind, factor=factor, limits=[low, high], safe=low)
     tag = plan(TCP, mv={"u": keys}).tags["u"]
     raw, taken = Scaling(tag, tag.address.kind).output(value)
@@ -75,7 +75,14 @@ def test_rounding_is_to_nearest_and_never_leaves_the_limits(kind, factor, low, s
     assert low - 1e-8 <= held * factor <= high + 1e-8 and low <= taken <= high
     step = abs(factor) if "int" in kind else 1e-5
     inside = low + step <= value <= high - step
-    assert abs(taken - min(max(value, low), high)) <= (step / 2 if inside else step) + 1e-9
+    assert abs(taken - value) <= (step / 2 if inside else step) + 1e-9
+
+
+def test_an_output_being_ramped_in_neither_jumps_to_its_limit_nor_wraps(device):
+    device.holding = {0: 0}
+    with driver(device.link, mv={"u": at("holding", 0, "int16", factor=0.1)}) as client:
+        assert (client.write({"u": 120})["u"].value, device.holding[0]) == (120, 1200)
+        assert (client.write({"u": 1e9})["u"].value, device.holding[0]) == (3276.7, 32767)
 
 
 def test_a_limit_that_float32_cannot_hold_is_approached_from_inside(device):

@@ -1,6 +1,7 @@
 """Tag servers, and what is alike in the drivers of all protocols."""
 
 import gc
+import logging
 import math
 import os
 import random
@@ -122,7 +123,9 @@ def test_an_injected_fault_is_seen_and_then_ends(rig, faults, quality):
         until(lambda: client.read(("y",))["y"].good)
 
 
-def test_a_hundred_reconnects_leak_no_sockets_threads_or_memory(rig):
+def test_a_hundred_reconnects_leak_no_sockets_threads_or_memory(rig, caplog):
+    caplog.set_level(logging.CRITICAL, "asyncua")  # pytest keeps every record.
+
     def reconnect(times):
         for _ in range(times):
             if rig.kind == "rtu":
@@ -144,7 +147,7 @@ def test_a_hundred_reconnects_leak_no_sockets_threads_or_memory(rig):
     try:
         reconnect(100)
         until(lambda: all(now <= then for now, then in zip(held(), before, strict=True)), 20)
-        allowed = 200_000 if rig.kind == "opcua" else 40_000
+        allowed = 100_000 if rig.kind == "opcua" else 40_000
         until(lambda: held() and tracemalloc.get_traced_memory()[0] < allowed, 20)
     finally:
         tracemalloc.stop()
