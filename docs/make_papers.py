@@ -88,7 +88,7 @@ Design of Dahlin controllers for multivariable systems with delays. The scan tha
 has lost its formulas and its paper-machine example, so there are no printed figures. These are ours
 for the method that its text describes, on Wood-Berry at a period of 1 s, with λ = 5 min, target
 delays of 1 and 3 min, W1 = 100/(100 s + 1), W2 = 0.1 (20 s + 1)/(2 s + 1) and second-order
-Padé terms.
+Padé terms. That γ belongs to the Padé model; the last row shows it with eighth-order terms.
 """
 
 WANG_MODELS = {
@@ -235,7 +235,12 @@ def zhang() -> Iterator[str]:
         "pade": 2,
     }
     rows = []
-    for name, options in (("H∞", weights), ("Direct inverse", {"synthesis": "inverse"})):
+    designs = {
+        "H∞": weights,
+        "Direct inverse": {"synthesis": "inverse"},
+        "H∞, eighth-order Padé": weights | {"pade": 8},
+    }
+    for name, options in designs.items():
         design = propose(plant("wood-berry"), "dahlin", target | options)
         found, gamma = design.evaluation, design.figures.get("gamma")
         ise, effort = figures(found.ise, 3, 2), figures(found.effort, 2)

@@ -35,6 +35,14 @@ def frequency_span(loop: Loop) -> tuple[float, float]:
     return slowest, float(trials[settled.argmax() if settled.any() else -1])
 
 
+def folded(frequencies: Floats, loop: Loop) -> Floats:
+    """Where these frequencies appear once they are sampled."""
+    if not loop.plant.period:
+        return frequencies
+    circle = 2 * math.pi / loop.plant.period
+    return frequencies - circle * np.round(frequencies / circle)
+
+
 def base_grid(loop: Loop, low: float, shift: float) -> Floats:
     """From `low` to the top of the span, and close around resonances as seen from Re s = shift."""
     top, period = frequency_span(loop)[1], loop.plant.period
@@ -43,7 +51,7 @@ def base_grid(loop: Loop, low: float, shift: float) -> Floats:
     if period:
         pieces.append(top * np.arange(2, 16) / 16)
     for pole in np.unique(loop.poles[loop.poles.imag > 0]):
-        centre = abs(math.remainder(pole.imag, 2 * top)) if period else pole.imag
+        centre = float(abs(folded(pole.imag, loop)))
         width = max(abs(pole.real - shift), 1e-12 * centre)
         if width < 0.4 * centre:
             steps = np.sinh(np.arange(0, math.asinh(0.5 * centre / width), 0.4))

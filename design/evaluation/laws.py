@@ -76,8 +76,8 @@ class _Pid(Law):
         self.integral_gain, self.needs = ki, np.asarray(table[:3].any(axis=0))
         self._weighted = bool((table[4:, self.needs] != 1).any())
         self.poles = (-1 / lag[(lag > 0) & (kd != 0)]).astype(complex)
-        ratios = [a[a * b != 0] / b[a * b != 0] for a, b in ((ki, kp), (kp, kd))]
-        self.corners = np.abs(np.concatenate(ratios))
+        upper, lower = np.array([ki, kp]), np.array([kp, kd])
+        self.corners = np.abs(upper[lower != 0] / lower[lower != 0])
 
     def gains(self, s: Complexes) -> Gains:
         kp, ki, kd, lag, p_weight, d_weight = self._table

@@ -11,9 +11,11 @@ import math
 
 import numpy as np
 
+from loopwright.core.element import Floats
 from loopwright.design.evaluation.grid import (
     MAX_POINTS,
     base_grid,
+    folded,
     follow,
     frequency_span,
     log_steps,
@@ -65,6 +67,18 @@ def _open_loop_poles(loop: Loop) -> tuple[int, int]:
     return on_axis, beyond + int((law.poles.real > 0).sum())
 
 
+def _pole_turning(loop: Loop, grid: Floats, shift: float) -> Floats:
+    """A bound on how far the open loop's poles turn the phase in each interval.
+
+    Many like poles, such as the integrators of many loops, could turn it a whole circle unseen.
+    """
+    loops = min(loop.plant.model.shape)
+    poles = np.append(loop.poles, np.zeros(loops))
+    angles = np.arctan((grid[:, None] - folded(poles.imag, loop)) / np.abs(poles.real - shift))
+    turns = np.diff(angles, axis=0)
+    return np.asarray(np.minimum(turns.sum(axis=1), (20 + 5 * loops) * turns.max(axis=1)))
+
+
 def _closed_loop_poles(loop: Loop, shift: float, open_loop: int) -> int | None:
     """How many are right of Re s = shift; None if that cannot be decided."""
     grid = np.append(0, base_grid(loop, abs(shift) / 4, shift))
@@ -77,7 +91,7 @@ def _closed_loop_poles(loop: Loop, shift: float, open_loop: int) -> int | None:
     strong = np.flatnonzero(bound >= min(1, max(0.85, (1 + bound[-1]) / 2)))
     end = strong[-1] + 1 if strong.size else 1
     reaches_top, grid = end >= grid.size, grid[: end + 1]
-    pieces = np.diff(grid) * loop.total_delay / _PHASE_STEP
+    pieces = np.diff(grid) * loop.total_delay / _PHASE_STEP + _pole_turning(loop, grid, shift) / 2
     if pieces.sum() > MAX_POINTS:
         return None
     grid, values, followed = follow(loop, subdivided(grid, pieces), shift, _PHASE_STEP)

@@ -25,6 +25,9 @@ if TYPE_CHECKING:  # These bring in the simulator, which most calls here do not 
     from loopwright.design.studies.comparison import Comparison
     from loopwright.design.studies.suite import Studies
 
+_LARGEST_TESTED_AT_START = 30
+"""The test of a larger block would keep a controller waiting for minutes."""
+
 
 def analyze(project: Project) -> Analysis:
     """The plant's interaction arrays, the pairing that they suggest, and its equivalent models."""
@@ -133,6 +136,12 @@ def with_integrity(project: Project, settings: Settings) -> Settings:
     try:
         loops = [loop for loop in figures.loops_of(project, fitted) if loop.law.needs.any()]
     except InputError:
+        return settings
+    if any(max(loop.plant.model.shape) > _LARGEST_TESTED_AT_START for loop in loops):
+        warn(
+            f"{settings.source}: so many loops interact that their integrity is not tested now. "
+            "Run `loopwright evaluate`, and copy its groups into an [integrity] table."
+        )
         return settings
     if not all(map(is_stable, loops)):
         warn(

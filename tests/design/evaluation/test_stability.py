@@ -165,6 +165,20 @@ def test_twin_loops_near_their_limit_do_not_alias(continuous):
         assert stable(project, settings, continuous) == (share < 1)
 
 
+@pytest.mark.parametrize(
+    ("element", "loops"), [(lag(1, 5, delay=1), 25), (ratio([1], [1, 0.02, 1], 0.2), 16)]
+)
+def test_many_like_loops_do_not_turn_the_phase_unseen(element, loops):
+    weak = lag(1e-6, 1)
+    rows = [[{i: element, i + 1: weak}.get(j) for j in range(loops)] for i in range(loops)]
+    terms = {f"u{k}_y{k}": (0.01, 0.001) for k in range(1, loops + 1)}
+    assert spectral_radius(plant(element), gains(only=(0.01, 0.001))) < 1
+    assert stable(plant(rows), gains(**terms))
+    for wrong in range(1, 4):
+        terms[f"u{wrong}_y{wrong}"] = (0.01, -0.001)
+        assert not stable(plant(rows), gains(**terms))
+
+
 @EITHER_WAY
 def test_absurd_gains_are_unstable_and_still_get_figures(continuous):
     project = plant(lag(1e30, 10, delay=100), 0.001)
