@@ -7,7 +7,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 
-from loopwright.core.errors import LoopwrightError
+from loopwright.core.errors import UnreachableError
 from loopwright.core.project import Project
 from loopwright.core.settings import Settings
 from loopwright.drivers import now
@@ -38,7 +38,9 @@ def play_baseline(
         served.start(speed, at_first_write=True, judge=judge)
         with _baseline_program(served.project, settings, speed) as alive:
             if not await_start(served, _START_SECONDS, alive):
-                raise LoopwrightError("The simple-pid program did not start. Leave out --baseline.")
+                raise UnreachableError(
+                    "The simple-pid program did not start. Leave out --baseline."
+                )
             what = f"{scenario.title} under simple-pid"
             trial = judge_another(served, judge, speed, alive, what, progress)
     slow = validity.too_slow(speed, validity.share_on_time(served.punctuality))
@@ -103,4 +105,6 @@ def judge_another(
     invalid, kept = follow(served, speed, alive, what, progress), served.punctuality
     invalid = invalid or validity.stalled(served.project, kept, speed)
     on_time = 1 - kept.late / max(kept.samples, 1)
-    return Trial(judge.outcome(), speed, now() - served.origin, on_time, invalid)
+    return Trial(
+        judge.outcome(), speed, kept.samples * served.project.period / speed, on_time, invalid
+    )

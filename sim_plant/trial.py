@@ -55,6 +55,7 @@ class Trial:
         }
         if self.invalid:
             figures["failures"] = []
+            figures["ise"] = figures["iae"] = dict.fromkeys(self.outcome.ise)
             figures["expectations"] = [each | {"passed": None} for each in figures["expectations"]]
         return figures
 

@@ -10,12 +10,11 @@ from pathlib import Path
 
 from loopwright.api.design import tune, with_integrity
 from loopwright.api.rehearsal import rehearse
-from loopwright.core.errors import DesignError, InputError, UnreachableError
+from loopwright.core.errors import DesignError, InputError, LoopwrightError, UnreachableError
 from loopwright.core.files import write_text
-from loopwright.core.project import Project
+from loopwright.core.project import SHORTEST_PERIOD, Project
 from loopwright.core.settings import Settings
 from loopwright.core.units import format_duration
-from loopwright.drivers import now
 from loopwright.drivers.serving import LOOPBACK
 from loopwright.runtime.programme import Timed
 from loopwright.sim_plant import validity
@@ -165,40 +164,54 @@ class _Bench:
         return trial
 
     def _play_ours(self, ideal: Outcome, speed: float) -> Trial:
-        scenario = ideal.scenario
-        with contextlib.ExitStack() as stack:
-            data = stack.enter_context(tempfile.TemporaryDirectory(prefix="loopwright-hil-"))
-            served = stack.enter_context(ServedPlant(self.project, scenario, private=True))
+        with ServedPlant(self.project, ideal.scenario, private=True) as served:
             judge = Judge(served.plant)
-            served.start(speed, at_first_write=True, judge=judge)
-            controller = stack.enter_context(
-                rehearse(
-                    served.project,
-                    self.settings,
-                    data=Path(data),
-                    speed=speed,
-                    programme=programme_of(scenario, self.project),
+            if self.project.period / speed < SHORTEST_PERIOD:
+                invalid = (
+                    f"The run is invalid: the bench cannot keep speed {speed:g}, at which scans "
+                    f"would be under {format_duration(SHORTEST_PERIOD)} apart. Use a lower --speed."
                 )
-            )
-            served.origin = controller.status().scan.origin
-            what = f"{scenario.title} at speed {speed:g}"
-            invalid = follow(served, speed, lambda: controller.running, what, self.progress)
-            seconds = now() - served.origin
-            scan = controller.status().scan if controller.running else None
-            # A fault that is still in force would keep it from writing its safe values.
-            served.mend_links()
-            with contextlib.suppress(UnreachableError):
-                controller.stop()
+                return Trial(judge.outcome(), speed, on_time=0.0, invalid=invalid)
+            served.start(speed, at_first_write=True, judge=judge)
+            try:
+                invalid, fresh = self._control(served, speed)
+            except InputError:
+                raise
+            except LoopwrightError as error:
+                invalid, fresh = f"The run is invalid: the controller's program failed. {error}", 0
         wire, kept = judge.outcome(), served.punctuality
-        fresh = 1.0
-        if scan:
-            stale = 0 if validity.link_faults(self.project, scenario) else scan.scans - scan.fresh
-            fresh = 1 - (scan.overruns + stale) / (scan.scans + scan.overruns)
         on_time = validity.share_on_time(kept, fresh)
         again = functools.partial(simulate, self.project, self.settings)
         invalid = invalid or validity.doubt(wire, ideal, speed, on_time, kept, again)
-        differs = not invalid and not validity.agree(wire, ideal)
-        return Trial(wire, speed, seconds, on_time, invalid, ideal.ise, [_DIFFERS] * differs)
+        remarks = [] if invalid or validity.agree(wire, ideal) else [_DIFFERS]
+        seconds = kept.samples * self.project.period / speed
+        return Trial(wire, speed, seconds, on_time, invalid, ideal.ise, remarks)
+
+    def _control(self, served: ServedPlant, speed: float) -> tuple[str, float]:
+        """Run the controller. Gives any reason for giving up, and its share of punctual scans."""
+        scenario = served.plant.scenario
+        programme = programme_of(scenario, self.project)
+        with (
+            tempfile.TemporaryDirectory(prefix="loopwright-hil-") as data,
+            rehearse(
+                served.project, self.settings, data=data, speed=speed, programme=programme
+            ) as run,
+        ):
+            try:
+                served.origin = run.status().scan.origin
+                what = f"{scenario.title} at speed {speed:g}"
+                reason = follow(served, speed, lambda: run.running, what, self.progress)
+                if not run.running:
+                    run.wait()  # Raises what ended it.
+                scan = run.status().scan
+            finally:
+                # A fault that is still in force would keep it from writing its safe values.
+                served.stop()
+                served.mend_links()
+        if not scan.alive:
+            raise UnreachableError("Its scan stopped before the scenario's end.")
+        stale = 0 if validity.link_faults(self.project, scenario) else scan.scans - scan.fresh
+        return reason, 1 - (scan.overruns + stale) / (scan.scans + scan.overruns)
 
 
 _DIFFERS = (
@@ -217,4 +230,4 @@ def _baseline_settings(project: Project, ours: Settings) -> tuple[Settings, str]
     for method in ("simc", "blt", "etf-imc"):
         with contextlib.suppress(DesignError):
             return tune(project, method), f"The baseline is simple-pid, tuned by {method}."
-    raise DesignError("No single loops could be tuned for this plant, so leave out --baseline.")
+    raise InputError("No single loops could be tuned for this plant, so leave out --baseline.")
