@@ -98,6 +98,14 @@ class Percentiles:
 
 
 @dataclass(frozen=True)
+class Bin:
+    """One bar of a histogram of times. Its lower edge is about half its upper."""
+
+    up_to_us: float
+    count: int
+
+
+@dataclass(frozen=True)
 class ScanStatus:
     """The scan's clock and its punctuality."""
 
@@ -119,6 +127,8 @@ class ScanStatus:
     busy_us: Percentiles
     realtime: bool
     pid: int
+    lateness_histogram: tuple[Bin, ...] = ()
+    busy_histogram: tuple[Bin, ...] = ()
 
 
 @dataclass(frozen=True)

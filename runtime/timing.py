@@ -12,7 +12,7 @@ import numpy as np
 
 from loopwright.core.runtime_options import RuntimeOptions
 from loopwright.drivers import now
-from loopwright.runtime.status import Percentiles
+from loopwright.runtime.status import Bin, Percentiles
 
 LIBC = ctypes.CDLL(None)
 _TIMER_ABSTIME = 1
@@ -90,7 +90,7 @@ class Pacer:
 class Histogram:
     """Counts of times from 0.1 µs to hours, in bins 3% wide. It may lie in shared memory."""
 
-    _SHORTEST, _RATIO, _BINS = 1e-7, 1.03, 860
+    _SHORTEST, _RATIO, _BINS, _PER_OCTAVE = 1e-7, 1.03, 864, 24
     _PER_LOG = 1 / math.log(_RATIO)
     SIZE = 8 * (_BINS + 1)
 
@@ -105,10 +105,13 @@ class Histogram:
             cells[self._BINS] = seconds
         cells[min(index, self._BINS - 1)] += 1
 
-    def counts(self) -> dict[float, int]:
-        """The count of each bin that is not empty, by its upper edge in seconds."""
-        counts = np.array(self._cells[: self._BINS])
-        return {self._edge(k): int(counts[k]) for k in np.flatnonzero(counts).tolist()}
+    def octaves(self) -> tuple[Bin, ...]:
+        """The counts in bins that each reach about twice as far as the last, less the empty."""
+        counts = np.reshape(self._cells[: self._BINS], (-1, self._PER_OCTAVE)).sum(axis=1)
+        return tuple(
+            Bin(round(1e6 * self._edge((k + 1) * self._PER_OCTAVE - 1), 2), int(counts[k]))
+            for k in np.flatnonzero(counts).tolist()
+        )
 
     def percentiles(self) -> Percentiles:
         """NaN while nothing has been counted."""

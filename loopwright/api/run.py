@@ -27,7 +27,7 @@ from loopwright.runtime.supervision.supervisor import Service, Supervisor
 if TYPE_CHECKING:
     from loopwright.sim_plant.scenario import Scenario
 
-_WATCH_EVERY = 0.5
+_WATCH_EVERY = 1.0
 
 
 def start(
@@ -104,7 +104,7 @@ def run(
 ) -> RunResult:
     """Run the controller until `duration` is over, it is told to stop, or a signal ends it.
 
-    The options are those of `start`. `watch` is given the status twice a second. The errors are
+    The options are those of `start`. `watch` is given the status once a second. The errors are
     those of `Supervisor.wait`.
     """
 

@@ -4,6 +4,7 @@ import contextlib
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -46,9 +47,16 @@ def watching(*, as_json: bool = False) -> Iterator[Callable[["Status"], None]]:
             else:
                 lines.show(status)
 
+    def warn_above(message: object, *_: object) -> None:
+        console.print(terminal.harmless(f"warning: {message}"), style="yellow")
+
+    usual = warnings.showwarning
+    if console.is_terminal and sys.stderr.isatty():  # Any other console would write over the view.
+        warnings.showwarning = warn_above  # type: ignore[assignment]
     try:
         yield show
     finally:
+        warnings.showwarning = usual
         with contextlib.suppress(OSError):
             live.stop()
 

@@ -140,6 +140,8 @@ class Supervisor:
                 busy_us=shared.busy.percentiles(),
                 realtime=duty.privileges.realtime,
                 pid=self._crew.scan.pid,
+                lateness_histogram=shared.lateness.octaves(),
+                busy_histogram=shared.busy.octaves(),
             ),
             alarms=alarms,
             performance=performance,

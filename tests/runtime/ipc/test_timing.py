@@ -19,6 +19,9 @@ def test_percentiles_are_within_three_per_cent_above_numpys():
     exact = 1e6 * np.quantile(times, [0.5, 0.99, 0.999, 1], method="inverted_cdf")
     ratios = np.array([ours.p50, ours.p99, ours.p999, ours.max]) / exact
     assert np.all((ratios > 0.9999) & (ratios < 1.0301))
+    bars = histogram.octaves()
+    below = [np.sum(1e6 * times <= bar.up_to_us) for bar in bars]
+    assert np.cumsum([bar.count for bar in bars]) == pytest.approx(below, abs=3)
 
 
 @pytest.mark.parametrize("spin", [0, 0.0002])

@@ -1,8 +1,11 @@
 """Link workers: faults on the wire, several links, read-back, heartbeat and relays."""
 
+import contextlib
 import math
+import random
 from itertools import pairwise
 
+import numpy as np
 import pytest
 from live_rig import FOUND, SAFE, SETTINGS, await_scans, link, oven, tag
 from waiting import until
@@ -110,6 +113,42 @@ def test_a_relay_switches_between_scans_and_is_left_off(make_rig):
     until(lambda: len(rig.sent()) > 2 * controller.status().scan.scans + 6)
     controller.stop()
     assert set(rig.sent()) == {0, 1} and rig.sent()[-1] == 0
+
+
+def test_random_commands_and_faults_keep_the_output_within_its_limits_and_rate(make_rig):
+    tables = oven() | {"runtime": {"resume": "auto", "fail_after": "100ms"}}
+    tables["mv"]["heater"]["rate"] = 50
+    rig, dice, batches = make_rig(tables), random.Random(5), []
+    controller = rig.start()
+    controller.subscribe(batches.append)
+    controller.submit(Command(mode={"heater": "auto"}))
+    actions = [
+        lambda: rig.device.set({"temp": dice.choice([0, 40, 90, math.nan, 3e38])}),
+        lambda: rig.device.set({"level": dice.choice([0, 50, 50, 50])}),
+        lambda: rig.device.inject(LinkFaults(busy=dice.choice([0, 0, 0.5]))),
+        lambda: rig.device.inject(LinkFaults(disconnected=dice.random() < 0.3)),
+        lambda: controller.submit(Command(setpoint={"temp": dice.uniform(0, 90)})),
+        lambda: controller.submit(Command(reset=True, mode={"heater": "auto"})),
+        lambda: controller.submit(
+            Command(reset=True, mode={"heater": "manual"}, output={"heater": dice.uniform(0, 100)})
+        ),
+    ]
+    for _ in range(80):
+        with contextlib.suppress(InputError):
+            dice.choice(actions)()
+        await_scans(controller, 2)
+    rig.device.inject(LinkFaults())
+    controller.stop()
+
+    records = np.concatenate(batches)
+    value, mode, found = (records[name][:, 0] for name in ("value", "mode", "found"))
+    moves = np.fmin(
+        np.abs(np.diff(value)), np.abs(value - found)[1:]
+    )  # Or from the device's value.
+    assert np.all((value >= 0) & (value <= 100)) and len(set(mode)) == 3
+    assert np.all((moves <= 50 * 0.02 + 1e-9) | (value[1:] == SAFE))
+    assert set(rig.sent()) <= {SAFE, FOUND, *value.astype("f4").tolist()}
+    assert replay(rig.project).identical
 
 
 def test_a_missing_secret_stops_the_start(tmp_path):
