@@ -31,9 +31,9 @@ def in_force(project: Project, settings: Settings | None) -> dict[str, Any]:
 
 def sent(body: bytes) -> Settings:
     """Settings from the bytes of a settings file, or from its tables as a JSON object."""
-    if body.lstrip().startswith(b"{"):
-        return parse_settings(json_object(body), _SOURCE)
-    return parse_settings(parse_toml(decode(body, _SOURCE), _SOURCE), _SOURCE)
+    text = decode(body, _SOURCE)
+    tables = json_object(body) if text.lstrip().startswith("{") else parse_toml(text, _SOURCE)
+    return parse_settings(tables, _SOURCE)
 
 
 def preview(

@@ -114,6 +114,7 @@ _JSON = st.recursive(
 )
 
 
+@pytest.mark.filterwarnings("ignore:.*not UTF-8")
 @given(body=st.binary(max_size=40) | _JSON.map(lambda value: json.dumps(value).encode()))
 def test_no_body_makes_a_route_fail(shared_rig, body):
     for path in WRITES:
