@@ -153,6 +153,8 @@ class ImcSettings(Settings):
     """MV x MV: what each MV adds, through that same lag, per unit by which another falls short."""
     mv_lags: tuple[float, ...] | None = None
     """The lag with which the plant follows each MV, by which the MV catches up after a limit."""
+    mv_times: tuple[float, ...] | None = None
+    """The time constant of each MV's own loop. It stands for `transfer_time`, but in `takeover`."""
 
     def _fitted(self, project: Project, factor: float) -> Self:
         pvs = self._positions(self.model.pvs, project.pvs, "PV")
@@ -171,6 +173,7 @@ class ImcSettings(Settings):
             transfer_time=self.transfer_time * factor,
             takeover=None if self.takeover is None else self.takeover[mvs][:, mvs],
             mv_lags=self.mv_lags and tuple(self.mv_lags[j] * factor for j in mvs),
+            mv_times=self.mv_times and tuple(self.mv_times[j] * factor for j in mvs),
         )
 
 

@@ -121,6 +121,7 @@ class _ImcFile(_File):
     transfer_time: Positive
     takeover: Matrix | None = None
     mv_lags: tuple[NonNegative, ...] | None = None
+    mv_times: tuple[Positive, ...] | None = None
     model: dict[str, dict[str, Element]] = {}
     state_space: StateSpace | None = None
     q: _Filter
@@ -162,8 +163,9 @@ def _read_imc(tables: Mapping[str, Any], source: str) -> Settings:
     a = as_array(file.q.a, (states, states), f"{source}: q.a", "state by state")
     if np.abs(np.linalg.eigvals(a)).max(initial=0) >= 1:
         raise InputError(f"{source}: q.a: the imc law needs a stable Q. Design it again.")
-    if file.mv_lags is not None and len(file.mv_lags) != mvs:
-        raise InputError(f"{source}: mv_lags: must have one number per MV.")
+    for key, times in (("mv_lags", file.mv_lags), ("mv_times", file.mv_times)):
+        if times is not None and len(times) != mvs:
+            raise InputError(f"{source}: {key}: must have one number per MV.")
     takeover = None
     if file.takeover is not None:
         takeover = as_array(file.takeover, (mvs, mvs), f"{source}: takeover", "MV by MV")
@@ -178,6 +180,7 @@ def _read_imc(tables: Mapping[str, Any], source: str) -> Settings:
         transfer_time=file.transfer_time,
         takeover=takeover,
         mv_lags=file.mv_lags,
+        mv_times=file.mv_times,
         **file.shared(source),
     )
 
@@ -220,6 +223,7 @@ def _imc_tables(settings: ImcSettings) -> dict[str, Any]:
         "transfer_time": float(settings.transfer_time),
         **({} if settings.takeover is None else {"takeover": settings.takeover.tolist()}),
         **({} if settings.mv_lags is None else {"mv_lags": list(map(float, settings.mv_lags))}),
+        **({} if settings.mv_times is None else {"mv_times": list(map(float, settings.mv_times))}),
         **settings.model.as_tables(),
         "q": {"delays": [int(delay) for delay in settings.delays], **q},
     }

@@ -123,7 +123,8 @@ def demand(state: State) -> None:
         if from_rest:
             mv.arrears = mv.wish - mv.value
         if mv.driven:
-            mv.blend = _faded(mv.blend, head.fading)
+            # This is the pole with which the arrears are repaid: that of the MV's own loop.
+            mv.blend = _faded(mv.blend, mv.smoothing - mv.catch_up * (1 - mv.smoothing))
         else:
             mv.blend, mv.origin = 1.0, mv.value
         mv.demand = mv.blend * mv.origin + (1 - mv.blend) * (mv.wish + mv.catch_up * mv.arrears)

@@ -1,7 +1,5 @@
 """What the `imc` law needs beside Q and the model, worked out from its settings. See `imc.py`."""
 
-import math
-
 import numpy as np
 
 from loopwright.core.control.network import Records
@@ -65,8 +63,8 @@ def prepare_outputs(outputs: Records, settings: ImcSettings, sample_time: float)
     for names in clusters(settings.model.elements):
         members = [j for j, mv in enumerate(mvs) if mv in names]
         outputs["block"][members] = members[0]
-    closing = -math.expm1(-sample_time / settings.transfer_time)
-    for j, lag in enumerate(settings.mv_lags or ()):
-        if lag > settings.transfer_time:
-            outputs["smoothing"][j] = math.exp(-sample_time / lag)
-            outputs["catch_up"][j] = closing / -math.expm1(-sample_time / lag) - 1
+    times = np.array(settings.mv_times or [settings.transfer_time] * len(mvs))
+    # Where the plant is no slower than the loop, there is nothing to catch up.
+    lags = np.maximum(settings.mv_lags or times, times)
+    outputs["smoothing"] = np.exp(-sample_time / lags)
+    outputs["catch_up"] = np.expm1(-sample_time / times) / np.expm1(-sample_time / lags) - 1

@@ -129,7 +129,7 @@ HEAD = np.dtype(
         ("pvs", "i8"),  # the inputs after these are monitors
         ("sample_time", "f8"),  # the period in the project's time unit
         ("fail_after", "f8"),
-        ("fading", "f8"),  # imc: the share of `blend` and `relief` that is kept, per scan
+        ("fading", "f8"),  # imc: the share of `relief` that is kept, per scan
         ("idle", "?"),  # imc: no MV was in auto in the last scan
         ("resume", "?"),  # leave safe unasked once the cause is gone
         ("settling", "?"),  # the law's networks are still being set from the plant as found

@@ -267,6 +267,17 @@ def test_a_bad_reading_leaves_an_independent_imc_loop_running():
     assert loop.modes == ["safe", "auto"]
 
 
+def test_a_fast_loop_beside_a_slow_one_goes_to_auto_at_its_own_speed():
+    project = plant([[lag(1, [5], 1), None], [None, lag(2, [3000], 2)]], "500ms")
+    loop = Loop(project, through_file(designed(project, "dahlin").settings))
+    loop.ask(mode=every(loop, "manual"))
+    loop.run(2)
+    loop.ask(mode=every(loop, "auto"), setpoint={"y1": 1, "y2": 1})
+    pvs, mvs = loop.run(3 * LAG)
+    assert pvs[-1, 0] == pytest.approx(1, abs=1e-3)
+    assert mvs[-1, 1] < 0.1
+
+
 def test_settings_follow_their_signals_into_another_order_and_time_unit():
     project = project_of("spare")
     turned = project.replace(

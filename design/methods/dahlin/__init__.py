@@ -56,6 +56,8 @@ def _settings(project: Project, blocks: list[Tuned]) -> tuple[ImcSettings, tuple
     waits = dict(zip(pvs, (wait for each in blocks for wait in each.waits), strict=True))
     transfer_time = float(np.median(np.concatenate([each.target.lags for each in blocks])))
     shares, cautions = zip(*(takeover(each, transfer_time) for each in blocks), strict=True)
+    times = np.full(len(project.mvs), transfer_time)
+    times[mvs] = np.concatenate([each.target.lags[each.block.own_pvs] for each in blocks])
     settings = ImcSettings(
         time_unit=project.time_unit,
         period=project.period,
@@ -66,6 +68,7 @@ def _settings(project: Project, blocks: list[Tuned]) -> tuple[ImcSettings, tuple
         d=q.d,
         delays=tuple(waits[i] for i in range(len(pvs))),
         transfer_time=transfer_time,
+        mv_times=tuple(times.tolist()),
         takeover=to_mvs @ block_diag(*shares) @ to_mvs.T if any(map(np.any, shares)) else None,
         mv_lags=tuple((to_mvs @ np.concatenate([mv_lags(each.block) for each in blocks])).tolist()),
     )

@@ -64,6 +64,11 @@ class Block:
         return columns[:, None] * np.linalg.pinv(rows[:, None] * self.gain * columns) * rows
 
     @cached_property
+    def own_pvs(self) -> list[int]:
+        """For each MV, the PV in which it has the largest relative gain."""
+        return [int(np.argmax(column)) for column in self.gain.T * self.right_inverse]
+
+    @cached_property
     def row_delays(self) -> Floats:
         """The time before each PV answers any MV."""
         return scales.row_delays(self.model)

@@ -58,7 +58,8 @@ def solve(problem: System, pvs: int, *, tolerance: float) -> Match:
     if _feedback(problem, pvs, np.inf) is None:
         raise DesignError(
             "The H∞ problem fails the condition that [W1 G; W2] has no zero on the imaginary "
-            "axis. Give a robustness_weight that is not zero at any frequency, or leave it out."
+            "axis, at least to working precision. Give a robustness_weight that is not zero at "
+            "any frequency, and a lambda and weights that are not extreme, or leave them out."
         )
     # Q = 0 reaches ‖W1 Td‖∞, and twice the sum of the Hankel singular values bounds that.
     high = 2 * float((np.sum(problem.b**2, axis=1) / -np.diag(problem.a)).sum())

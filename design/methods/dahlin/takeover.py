@@ -25,8 +25,7 @@ def takeover(tuned: Tuned, transfer_time: float) -> tuple[Floats, tuple[str, ...
     if len(mvs) == 1:
         return matrix, ()
     for j, mv in enumerate(mvs):
-        # The PV to give up, if one must be, is that in which this MV has the largest relative gain.
-        own = int(np.argmax(block.gain[:, j] * block.right_inverse[j]))
+        own = block.own_pvs[j]  # The PV to give up, if one must be.
         choices = [list(range(len(pvs))), [i for i in range(len(pvs)) if i != own]]
         for held in choices:
             column = _column(tuned, j, held)
