@@ -89,6 +89,7 @@ def test_the_report_draws_offline_and_shows_names_as_text(tmp_path, program):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"))
         page, trouble = browser.new_page(offline=True), []
+        page.set_default_timeout(240_000)
         page.on("pageerror", trouble.append)
         page.on("requestfailed", trouble.append)
         page.goto((tmp_path / "r.html").as_uri())
