@@ -14,6 +14,7 @@ import pickle
 import sys
 import threading
 import time
+from typing import cast
 
 from simple_pid import PID
 
@@ -21,7 +22,7 @@ from loopwright.core.errors import InputError, LoopwrightError
 from loopwright.core.project import Project, read_project
 from loopwright.core.settings import PidSettings, Settings
 from loopwright.core.settings_file import load_settings
-from loopwright.drivers import Role, now, open_driver, plan_project
+from loopwright.drivers import Reading, Role, now, open_driver, plan_project
 from loopwright.sim_plant.tag_map import with_full_map, with_setpoints
 
 _LOCAL = ("127.", "localhost", "::1", "/dev/pts/", "opc.tcp://127.", "opc.tcp://localhost")
@@ -53,7 +54,7 @@ def control(project: Project, settings: PidSettings, speed: float = 1.0) -> None
     outputs = {name: mv.nominal for name, mv in project.mv.items()}
     period, start = project.period / speed, math.nan
     for beat in itertools.count(1):
-        readings = {}
+        readings: dict[str, Reading] = {}
         for name, plan in plans.items():
             readings |= drivers[name].read(plan.named(Role.PV, Role.STATUS))
         if math.isnan(start):
@@ -65,7 +66,7 @@ def control(project: Project, settings: PidSettings, speed: float = 1.0) -> None
         for (mv, pv), pid in loops.items():
             if readings[pv].good and readings[f"{pv}.sp"].good:  # One NaN would ruin it for good.
                 pid.setpoint = readings[f"{pv}.sp"].value
-                outputs[mv] = float(pid(readings[pv].value, dt=project.sample_time))
+                outputs[mv] = cast("float", pid(readings[pv].value, dt=project.sample_time))
 
         for name, plan in plans.items():
             values = {mv: outputs[mv] for mv in plan.named(Role.MV)}

@@ -152,7 +152,10 @@ def _batches(
 
     # Unlike multiprocessing's, these workers need no `__main__` guard in the caller's script.
     pool: Any = joblib.Parallel(jobs or -1, return_as="generator_unordered", batch_size=1)
-    return iter(pool(joblib.delayed(_run_batch)(fresh, scenario, part) for part in parts))
+    batches: Iterator[list[_Score]] = pool(
+        joblib.delayed(_run_batch)(fresh, scenario, part) for part in parts
+    )
+    return batches
 
 
 def run_monte_carlo(
@@ -175,7 +178,7 @@ def run_monte_carlo(
     worst_run = max(scores, key=lambda score: (score.badness, -score.run)).run
     worst = run_closed_loop(Controller(project, settings), draw(project, scenario, worst_run))
     bounded = [score for score in scores if not score.badness[0]]
-    ise = np.array([score.ise for score in bounded] or [[math.nan] * len(project.pv)])
+    ise = np.array([score.ise for score in bounded] or [(math.nan,) * len(project.pv)])
     spreads = np.percentile(ise, [0, 50, 95, 100], axis=0).T.tolist()
     failed = Counter(k for score in scores for k in score.failed)
     return MonteCarlo(

@@ -42,7 +42,7 @@ class Trial:
 
     def summary(self) -> dict[str, Any]:
         """Everything but the trend, as JSON holds it."""
-        figures = self.outcome.summary() | {
+        figures: dict[str, Any] = self.outcome.summary() | {
             "passed": self.passed,
             "valid": not self.invalid,
             "invalid": self.invalid or None,

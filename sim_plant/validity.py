@@ -83,7 +83,7 @@ def doubt(
             return ""
         if speed != 1:
             return (
-                f"The run is invalid: its verdict is not that of `simulate`, and at speed {speed:g} "
+                f"The run is invalid: its verdict differs from `simulate`, and at speed {speed:g} "
                 "a link fault is not true to time, as timeouts and retries keep to the clock. "
                 "Use a --speed nearer to 1."
             )

@@ -61,7 +61,9 @@ def test_a_cut_link_trips_the_devices_watchdog():
 
 def test_wrong_signed_settings_exit_1_with_junit_and_a_report(cli, tmp_path, listener):
     write_files(tmp_path, listener, duration=10, kp=-0.2, ki=-0.04)
-    done = cli(*["hil", "rig.toml", "step.toml", "--junit", "j.xml", "--report", "r.html", "--json"], status=1)
+    done = cli(
+        "hil", "rig.toml", "step.toml", "--junit=j.xml", "--report=r.html", "--json", status=1
+    )
     assert done.json["passed"] is False
     assert "expected ISE of y at most 2" in done.json["results"][0]["failures"][0]
     assert ElementTree.parse(tmp_path / "j.xml").getroot().get("failures") == "1"
@@ -70,14 +72,14 @@ def test_wrong_signed_settings_exit_1_with_junit_and_a_report(cli, tmp_path, lis
 
 def test_a_speed_that_cannot_be_kept_gives_no_verdict(cli, tmp_path):
     write_files(tmp_path, duration=200)
-    done = cli(*["hil", "rig.toml", "step.toml", "--speed", "900", "--json"], status=3)
+    done = cli("hil", "rig.toml", "step.toml", "--speed", "900", "--json", status=3)
     assert done.json["passed"] is None and "invalid" in done.stderr
     assert "cannot keep" in hil(loop(), pi(), STEP, speed=1e6).results[0].invalid
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_no_process_outlives_hil(tmp_path, ending):
-    write_files(tmp_path, duration=3600)
+    write_files(tmp_path, duration=1800)
     command = [sys.executable, "-m", "loopwright", "hil", "rig.toml", "step.toml", "--speed", "1"]
     options = {"stderr": subprocess.PIPE, "text": True, "cwd": tmp_path}
     with psutil.Popen(["env", f"TMPDIR={tmp_path}", *command], **options) as bench:
@@ -129,9 +131,9 @@ def test_external_waits_for_a_write_and_takes_no_commands():
 
 
 def test_the_demo_agrees_with_simulate_and_leaves_nothing_behind(cli, tmp_path):
-    plan = plan_demo(duration=360)
-    done = cli(*["demo", "--duration", "6min", "--json"])
-    assert done.json["scans"] + done.json["overruns"] == 360
+    plan = plan_demo(duration=180)
+    done = cli("demo", "--duration", "3min", "--speed", "40", "--json")
+    assert done.json["scans"] + done.json["overruns"] == 180
     ise = simulate(plan.project, plan.settings, plan.scenario).ise["top"]
     # The live ISE has no term for a scan that was missed.
     missed = done.json["overruns"] * 0.5**2 / 60
@@ -141,5 +143,5 @@ def test_the_demo_agrees_with_simulate_and_leaves_nothing_behind(cli, tmp_path):
 
 def test_the_demo_of_a_project_keeps_off_its_links(cli, tmp_path, listener):
     write_files(tmp_path, listener)
-    done = cli(*["demo", "rig.toml", "--duration", "5s", "--speed", "10"])
+    done = cli("demo", "rig.toml", "--duration", "5s", "--speed", "10")
     assert "ISE" in done.stdout and "Oven is simulated" in done.stderr

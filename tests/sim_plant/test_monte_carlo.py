@@ -51,8 +51,9 @@ def test_workers_give_the_same_result_from_a_script_without_a_guard(tmp_path):
         "from loopwright.api.simulate import monte_carlo\n"
         "from loopwright.core.settings_file import load_settings\n"
         "project = load_project('rig.toml')\n"
+        "settings = load_settings(project)\n"
         "for jobs in (1, 2):\n"
-        "    study = monte_carlo(project, load_settings(project), 'step.toml', runs=70, jobs=jobs)\n"
+        "    study = monte_carlo(project, settings, 'step.toml', runs=70, jobs=jobs)\n"
         "    print(study.summary(), study.worst.scenario.name)\n"
     )
     done = subprocess.run(

@@ -53,9 +53,11 @@ def test_the_report_draws_its_charts_offline_and_keeps_text_as_text(tmp_path, pr
 def test_simulate_writes_csv_plot_and_json(cli, tmp_path):
     write_files(tmp_path)
     (tmp_path / "open.toml").write_text(
-        'format = 1\nduration = 10\n[[event]]\nat = 0\nmode = { u = "manual" }\noutput = { u = 1 }\n'
+        'format = 1\nduration = 10\n[[event]]\nat = 0\nmode.u = "manual"\noutput.u = 1\n'
     )
-    done = cli(*["simulate", "rig.toml", "--scenario", "open.toml", "--csv", "o.csv", "--plot", "o.html", "--json"])
+    done = cli(
+        "simulate", "rig.toml", "--scenario=open.toml", "--csv=o.csv", "--plot=o.html", "--json"
+    )
     with (tmp_path / "o.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert list(rows[0]) == ["time", "y", "y.sp", "u"] and len(rows) == 101
@@ -66,7 +68,7 @@ def test_simulate_writes_csv_plot_and_json(cli, tmp_path):
 
 def test_a_failing_monte_carlo_exits_1_and_saves_its_worst_case(cli, tmp_path):
     write_files(tmp_path, kp=0.65, ki=0.13)
-    done = cli(*["simulate", "rig.toml", "--scenario", "step.toml", "--runs", "40"], status=1)
+    done = cli("simulate", "rig.toml", "--scenario", "step.toml", "--runs", "40", status=1)
     assert "of 40 plants passed" in done.stdout and "expected" not in done.stderr
     assert "[plant]" in (tmp_path / "step.worst.toml").read_text()
 
@@ -74,7 +76,7 @@ def test_a_failing_monte_carlo_exits_1_and_saves_its_worst_case(cli, tmp_path):
 def test_an_output_never_replaces_an_input(cli, tmp_path):
     write_files(tmp_path)
     before = (tmp_path / "step.toml").read_text()
-    cli(*["simulate", "rig.toml", "--scenario", "step.toml", "--csv", "step.toml"], status=2)
+    cli("simulate", "rig.toml", "--scenario", "step.toml", "--csv", "step.toml", status=2)
     assert (tmp_path / "step.toml").read_text() == before
 
 
