@@ -125,7 +125,7 @@ def _explain(error: ErrorDetails, at: str) -> str:
         )
     else:
         rule = f"must be {_EXPECTED[kind]}" if kind in _EXPECTED else error["msg"]
-        rule = rule.replace("Input should", "must").replace(str(int(1e30)), "1e30")
+        rule = rule.replace("Input should", "must").replace("1" + "0" * 30, "1e30")
         text = f"{rule}, not {repr(error['input'])[:60]}."
     return f"{place.lstrip('.')}: {text}" if place else text
 

@@ -47,6 +47,8 @@ def write(
     """Write the unit, the project, its settings and the monitoring files, but no secret."""
     if project.path is None:
         raise InputError("A service needs its project in a file. Save it, and load it from there.")
+    if folder.resolve() == project.folder.resolve():
+        raise InputError(f"{folder} is the project's own folder. Name a new one.")
     command = [python, "-m", "loopwright", "run", str(instance.project)]
     command += [
         "--data",
@@ -91,8 +93,6 @@ def write(
 
 def _write_all(folder: Path, texts: Mapping[Path, str], project: Path) -> None:
     try:
-        if folder.exists() and folder.samefile(project.parent):
-            raise InputError(f"{folder} is the project's own folder. Name a new one.")
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
