@@ -84,7 +84,8 @@ class Channel:
 
     def _rational(self, frequencies: Floats) -> Complexes:
         s = np.asarray(1j * frequencies, dtype=complex)
-        return self.response(s) * np.exp(self.delay * s) * s**self.integrators / self.gain
+        undone = np.exp(self.delay * s) * s**self.integrators / self.gain
+        return np.asarray(self.response(s) * undone)
 
     def phase_crossover(self) -> float | None:
         """The lowest frequency at which the phase has fallen by 180°, if it ever has."""
