@@ -99,7 +99,7 @@ class Sequencer:
             readings=dict(zip(self._project.inputs, self._readings.tolist(), strict=True)),
             time=float(np.nan_to_num(self._now - self._origin)),
             held=float(np.nan_to_num(self._now - self._arrived)),
-            returning=self.ending is not None,
+            returning=self.ending not in (None, Ending.FAULT),
         )
 
     def feed(self, records: Records) -> None:
