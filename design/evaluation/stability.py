@@ -76,7 +76,8 @@ def _pole_turning(loop: Loop, grid: Floats, shift: float) -> Floats:
     poles = np.append(loop.poles, np.zeros(loops))
     angles = np.arctan((grid[:, None] - folded(poles.imag, loop)) / np.abs(poles.real - shift))
     turns = np.diff(angles, axis=0)
-    return np.asarray(np.minimum(turns.sum(axis=1), (20 + 5 * loops) * turns.max(axis=1)))
+    most_alike = 20 + 5 * loops  # A dense plant has many more poles, but zeros cancel them.
+    return np.asarray(np.minimum(turns.sum(axis=1), most_alike * turns.max(axis=1, initial=0)))
 
 
 def _closed_loop_poles(loop: Loop, shift: float, open_loop: int) -> int | None:
