@@ -60,8 +60,11 @@ class Keeper:
             ):
                 return None
             self.kill()
-        unfit = self.health()["state"] == image.MISCONFIGURED and not self._job.image.header.origin
-        if unfit or (ending and self.settled):
+        # A worker can finish before the scan's process has quite gone.
+        state = self.health()["state"]
+        finished = state in (image.CONFIRMED, image.UNCONFIRMED)
+        unfit = state == image.MISCONFIGURED and not self._job.image.header.origin
+        if finished or unfit or (ending and self.settled):
             return None
         if self._due is None:
             steady = now() - self._started > _STEADY_AFTER
