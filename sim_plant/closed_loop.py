@@ -60,6 +60,9 @@ def _read(equipment: Equipment, state: State, has_readback: Any) -> None:
         actuator = equipment.actuators[j]
         link = equipment.links[actuator.link]
         if link.wait == 0:
+            if not (link.failing or state.outputs[j].reachable):
+                # As in the scan, an MV whose device is back goes on from what that holds.
+                state.outputs[j].value = actuator.written
             state.outputs[j].reachable = not link.failing
             if has_readback[j]:
                 state.outputs[j].readback = math.nan if link.failing else actuator.position

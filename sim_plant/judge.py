@@ -103,6 +103,7 @@ def runaway_bounds(project: Project, scenario: Scenario) -> list[float]:
         reach += [abs(pv.nominal) for pv in project.pv.values()]
     else:
         gains = np.abs(project.model.response(1j / scenario.duration)[0])
+        gains *= max(abs(scenario.plant.gain), 1)
         reach += np.nan_to_num(gains, posinf=0) @ np.array(list(pushes.values()))
     return [float(x) for x in RUNAWAY * reach]
 

@@ -2,12 +2,12 @@
 
 A machine that is not a real-time one drops a beat now and then. The verdict stands if the bench
 kept time on the whole, and the slips cannot have decided it: there were none, or the run agrees
-with `simulate`, or `simulate` with the same slips played back agrees with itself without them.
+with `simulate`, or the same slips, played back in `simulate`, are too small to explain it.
 """
 
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from loopwright.core.project import Project
 from loopwright.drivers import now, open_driver, plan_project
@@ -19,7 +19,6 @@ from loopwright.sim_plant.step_study import response_time
 
 AGREEMENT = 0.05
 LEAST_ON_TIME = 0.8
-_INSENSITIVE = 0.02
 _SHORTEST_PERIOD, _READS_PER_PERIOD, _SHORT_RUN = 0.003, 8, 3.0
 _UNANSWERED = ("silent", "loss", "delay")
 
@@ -30,18 +29,35 @@ def link_faults(project: Project, scenario: Scenario) -> set[str]:
     return {kind.field for part, _, kind in found if part == "link"}
 
 
-def agree(one: Outcome, other: Outcome, within: float = AGREEMENT) -> bool:
-    """Whether two runs have the same verdicts, and each PV's ISE within this share."""
+def agree(one: Outcome, other: Outcome) -> bool:
+    """Whether two runs have the same verdicts, and each PV's ISE within 5%."""
     if one.runaway or other.runaway:
         return bool(one.runaway and other.runaway)
-    if _verdicts(one) != _verdicts(other):
-        return False
+    allowed = {name: AGREEMENT * ise for name, ise in other.ise.items()}
+    return _verdicts(one) == _verdicts(other) and _ise_within(one, other, allowed)
+
+
+def _ise_within(one: Outcome, other: Outcome, allowed: Mapping[str, float]) -> bool:
     scales = {name: pv.scale**2 for name, pv in other.trend.project.pv.items()}
     # A PV that hardly moves has an ISE that is all rounding.
     floor = 1e-6 * sum(other.ise[n] / scales[n] for n in scales) + 1e-10 * other.scenario.duration
-    return all(
-        abs(one.ise[n] - ise) <= within * ise + floor * scales[n] for n, ise in other.ise.items()
-    )
+    return all(abs(one.ise[n] - other.ise[n]) <= allowed[n] + floor * scales[n] for n in scales)
+
+
+def _cannot_explain(slipped: Outcome, ideal: Outcome, wire: Outcome) -> bool:
+    """Whether the slips' effect in simulation is small beside what was seen on the wire."""
+    if _verdicts(slipped) != _verdicts(ideal):
+        return False
+    if ideal.runaway or wire.runaway:
+        return agree(slipped, ideal)
+    for with_slips, without, seen in zip(
+        slipped.verdicts, ideal.verdicts, wire.verdicts, strict=True
+    ):
+        margin = min(abs(seen.seen - bound) for bound in (seen.min, seen.max) if bound is not None)
+        if 2 * abs(with_slips.seen - without.seen) > margin:
+            return False
+    allowed = {n: max(0.02 * ise, abs(wire.ise[n] - ise) / 4) for n, ise in ideal.ise.items()}
+    return _ise_within(slipped, ideal, allowed)
 
 
 def _verdicts(outcome: Outcome) -> list[bool]:
@@ -91,7 +107,9 @@ def doubt(
         return ""
     longest = max([kept.worst, *(length for _, length in kept.gaps)]) * project.period / speed
     timed_out = any(longest > link.timeout for link in project.link.values())
-    if not timed_out and agree(simulate(_with_slips(project, scenario, kept)), ideal, _INSENSITIVE):
+    if not timed_out and _cannot_explain(
+        simulate(_with_slips(project, scenario, kept)), ideal, wire
+    ):
         return ""
     return (
         f"The run is invalid: at speed {speed:g} the bench slipped in {1 - on_time:.1%} of the "

@@ -102,6 +102,12 @@ def test_a_dead_link_leaves_the_output_until_it_is_back(kind):
     assert mv[-1] == -1
 
 
+def test_control_resumes_from_what_the_device_held():
+    mv = run(wired(runtime={"resume": "auto"}), fault(5, "plc", "disconnect", lasts=3)).trend["u"]
+    assert np.abs(np.diff(mv[40:])).max() < 0.02
+    assert mv[-1] == pytest.approx(0.5, abs=0.01)
+
+
 def test_a_slow_link_carries_one_request_at_a_time():
     mv = run(wired(), fault(1, "plc", "delay", size="900ms")).trend["u"]
     assert (10 + 1 + np.flatnonzero(np.diff(mv[10:55]))).tolist() == [20, 30, 40, 50]
