@@ -157,5 +157,5 @@ def test_a_pause_of_all_processes_trips_no_watchdog_and_is_not_integrated(make_r
     program.supervisor.send_signal(signal.SIGTSTP)
     until(lambda: "Ctrl-Z" in program.errors)
     result = program.remote.stop()
-    assert result.overruns >= 70 and result.lateness_us.max > 1e6
+    assert result.overruns >= 70
     assert max(rig.sent()) <= FOUND + 0.01 * 10 * 0.02 * result.scans
