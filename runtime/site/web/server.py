@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 from loopwright.core.errors import InputError
 from loopwright.core.project import Project
 from loopwright.core.settings import Settings
-from loopwright.core.site_options import Address, is_loopback
-from loopwright.drivers.serving import LOOPBACK
+from loopwright.core.site_options import Address, SiteOptions, is_loopback
 from loopwright.drivers.sockets import host_and_port, reachable_host
 from loopwright.runtime.site.tokens import Tokens
 from loopwright.runtime.site.web.access import Access
@@ -33,13 +32,13 @@ class WebServer:
     def __init__(
         self, project: Project, tokens: Tokens, judge: Judge, *, http: str | None, private: bool
     ) -> None:
-        options, source = project.site, "--http" if http else f"{project.source}: site.http"
-        if private and not http:
-            options = type(options)(http=f"{LOOPBACK}:0")
+        source = "--http" if http else f"{project.source}: site.http"
         try:
-            asked = Address.parse(http or options.http)
+            asked = Address.parse(http or (SiteOptions() if private else project.site).http)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
+        # A simulation on a desk should not need the site's certificate.
+        options = SiteOptions() if private and is_loopback(asked.host) else project.site
         self._tls = None
         if options.certificate and options.private_key:
             files = (project.folder / options.certificate, project.folder / options.private_key)
@@ -55,7 +54,7 @@ class WebServer:
         self._listener = Listener(asked, source)
         place = host_and_port(reachable_host(asked.host), self._listener.getsockname()[1])
         self.address = f"{'https' if self._tls else 'http'}://{place}/"
-        self._alarm_clock, self._bell = socket.socketpair()
+        self._closed, self._closer = socket.socketpair()  # Closing one end wakes the thread.
         self._closing = threading.Event()
         self._thread: threading.Thread | None = None
         self._server: uvicorn.Server | None = None
@@ -70,20 +69,20 @@ class WebServer:
     def close(self) -> None:
         """Stop answering, without waiting for any client."""
         self._closing.set()
-        self._bell.close()
+        self._closer.close()
         if self._server is not None:
             self._server.should_exit = True
         if self._thread is not None:
             self._listener.hang_up()
             self._thread.join(_CLOSING_TIME)
         self._listener.close()
-        self._alarm_clock.close()
+        self._closed.close()
 
     def _run(self, supervisor: "Supervisor") -> None:
         try:
             with selectors.PollSelector() as waiting:
                 waiting.register(self._listener, selectors.EVENT_READ)
-                waiting.register(self._alarm_clock, selectors.EVENT_READ)
+                waiting.register(self._closed, selectors.EVENT_READ)
                 waiting.select()
             if not self._closing.is_set():
                 self._serve(supervisor)

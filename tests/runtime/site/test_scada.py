@@ -143,15 +143,15 @@ def test_no_opcua_write_succeeds_without_the_operators_login(rig, opcua):
 
 def test_a_wrong_opcua_write_is_refused_whole(rig, opcua):
     before = rig.orders()
-    for wrong in (
-        {"pv.bottom.setpoint": ("Double", 4.5)},
-        {"pv.bottom.setpoint": ("Double", "NaN")},
-        {"pv.bottom.setpoint": ("String", "1")},
-        {"mv.steam.mode": ("UInt16", 9)},
-        {"pv.bottom.value": ("Double", 1)},
+    for name, value, outcome in (
+        ("pv.bottom.setpoint", ("Double", 4.5), "BadOutOfRange"),
+        ("pv.bottom.setpoint", ("Double", "NaN"), "BadOutOfRange"),
+        ("pv.bottom.setpoint", ("String", "1"), "BadTypeMismatch"),
+        ("mv.steam.mode", ("UInt16", 9), "BadOutOfRange"),
+        ("pv.bottom.value", ("Double", 1), "BadNotWritable"),
     ):
-        outcomes = opcua({"pv.top.setpoint": ("Double", 97.5), **wrong})
-        assert all(outcome.startswith("Bad") for outcome in outcomes), wrong
+        right, wrong = opcua({"pv.top.setpoint": ("Double", 97.5), name: value})
+        assert (right[:3], wrong) == ("Bad", outcome), value
     assert rig.orders() == before
 
 

@@ -50,11 +50,11 @@ export function trends(view, project, loops) {
     try {
       await channels.load(range());
       loadedAt = performance.now();
-      draw();
     } catch {
       loadedAt = -Infinity; // Live points are still drawn, and the next status tries again.
     }
     loading = false;
+    draw();
   }
 
   function show(span, until) {

@@ -45,21 +45,24 @@ export function settings(view, project) {
   return el("div.stack.narrow", panel("Settings in force", tools, summary, problem), gains, text);
 }
 
+function inWords(value) {
+  if (value === null || typeof value !== "object") return String(value);
+  if (Array.isArray(value)) return value.map(inWords).join(", ");
+  return Object.entries(value)
+    .map(([key, each]) => `${key}: ${inWords(each)}`)
+    .join("; ");
+}
+
 function describe({ law, method, options, source, outdated }) {
   if (!law)
     return el(
       "p.empty",
       "There are none, so no MV can be in auto. Make some with loopwright design, and load the file.",
     );
-  const given = Object.entries(options).map(([key, value]) => `${key} = ${JSON.stringify(value)}`);
+  const given = Object.entries(options).map(([key, value]) => [key, inWords(value)]);
   return el(
     "div",
-    facts([
-      ["Law", law],
-      ["Method", method || "by hand"],
-      ...(given.length ? [["Options", given.join(", ")]] : []),
-      ["Source", source],
-    ]),
+    facts([["Law", law], ["Method", method || "by hand"], ...given, ["Source", source]]),
     outdated && el("p.caution", "These were designed for an older model than the project's."),
   );
 }
