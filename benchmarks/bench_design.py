@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.figure import Figure
-from loopwright.api.design import compare, tune, write_comparison
+from loopwright.api.design import compare, tune, save_comparison
 from loopwright.api.projects import example_path, load_project, make_project
 from loopwright.core.errors import LoopwrightWarning
 from loopwright.core.project import Project
@@ -63,7 +63,7 @@ def measure(dry_run: bool) -> list[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         methods = CLOSED_FORM[:1] if dry_run else None
         report = Path(folder) / "report.html"
-        whole = _seconds(lambda: write_comparison(compare(project, methods=methods), report), 1)
+        whole = _seconds(lambda: save_comparison(compare(project, methods=methods), report), 1)
     figures.append(Figure("`compare` on the same, with its report", whole, "s", at_most=30))
     many = _separate_loops(loops)
     figures.append(

@@ -37,11 +37,6 @@ class Trial:
     """The logarithm of the ISE, with a steep penalty on a peak over the limit."""
 
 
-def rounded(value: float) -> float:
-    """Three significant digits, so that a chosen option can be read and typed again."""
-    return float(f"{value:.3g}")
-
-
 def loop_with(plant: Plant, gains: Gains) -> Loop:
     """The plant under these PID terms."""
     return Loop.on(plant, PidSettings(time_unit=plant.project.time_unit, gains=gains))

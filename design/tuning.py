@@ -13,6 +13,7 @@ from loopwright.core.settings import Origin, Settings
 from loopwright.core.settings_file import parse_settings, settings_tables
 from loopwright.design.evaluation.figures import Evaluation, evaluate
 from loopwright.design.methods import DEFAULT_METHOD, METHODS, load_method
+from loopwright.design.rounding import rounded
 
 _MOST_NOTES = 12
 _LARGEST_RECORDED = 10
@@ -116,4 +117,4 @@ def _short(value: Any) -> Any:
     """Five digits, so that two settings files differ only where the designs do."""
     if isinstance(value, list):
         return [_short(each) for each in value]
-    return None if value is None else float(f"{value:.5g}")
+    return None if value is None else rounded(value, 5)

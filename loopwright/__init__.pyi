@@ -15,9 +15,9 @@ from .api.design import analyze as analyze
 from .api.design import compare as compare
 from .api.design import evaluate as evaluate
 from .api.design import propose as propose
+from .api.design import save_comparison as save_comparison
 from .api.design import study as study
 from .api.design import tune as tune
-from .api.design import write_comparison as write_comparison
 from .api.doctor import doctor as doctor
 from .api.hil import hil as hil
 from .api.hil import hil_external as hil_external

@@ -1,5 +1,6 @@
 """From a PV's fit to estimates with intervals, and to what the user should be told about them."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -19,6 +20,7 @@ from loopwright.design.identification.regression import (
 from loopwright.design.identification.response import CRITICAL, Kind, Shape, respond
 from loopwright.design.identification.result import Estimate, Interval
 from loopwright.design.identification.selection import is_mixed
+from loopwright.design.rounding import rounded
 
 _DOUBTFUL = 0.3
 """A gain or lag is not determined if its interval reaches further from it than this share."""
@@ -26,10 +28,7 @@ _VAGUE_RATIO = 4.0
 _POOR_FIT = 0.35
 """Of the PV's standard deviation; a third of it if the error is more than quick noise."""
 
-
-def rounded(value: float, digits: int = 5) -> float:
-    """A figure that reads well in a project file."""
-    return float(f"{value:.{digits}g}")
+_readable = functools.partial(rounded, digits=5)
 
 
 def _figures(shape: Shape, gain: float) -> dict[str, float]:
@@ -60,7 +59,7 @@ def _intervals(
                 edge = edge.replace(ratio=min(edge.ratio, CRITICAL))
             corners.append(_figures(edge, gain))
     spans = {name: [each[name] for each in corners] for name in corners[0]}
-    return {name: (rounded(min(span)), rounded(max(span))) for name, span in spans.items()}
+    return {name: (_readable(min(span)), _readable(max(span))) for name, span in spans.items()}
 
 
 class Appraisal:
@@ -94,12 +93,12 @@ class Appraisal:
         element = shape.element(gain)
         short = {x: tuple(map(rounded, getattr(element, x))) for x in ("lags", "num", "den")}
         element = element.replace(
-            **short, gain=element.gain and rounded(gain), delay=rounded(shape.delay)
+            **short, gain=element.gain and _readable(gain), delay=_readable(shape.delay)
         )
-        figures = {name: rounded(value) for name, value in _figures(shape, gain).items()}
+        figures = {name: _readable(value) for name, value in _figures(shape, gain).items()}
         intervals = _intervals(shape, gain, list(rows), matrix)
         if shape.kind is Kind.SECOND and not matrix[-1, -1]:
-            both = 0.0, rounded(intervals["delay"][1] + figures["lag2"])
+            both = 0.0, _readable(intervals["delay"][1] + figures["lag2"])
             intervals |= {"lag2": both, "delay": both}
         return Estimate(element, shape.kind.value, figures, intervals, bool(determined))
 

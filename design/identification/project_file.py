@@ -12,8 +12,8 @@ from loopwright.core.errors import InputError
 from loopwright.core.project import FORMAT, LONGEST_PERIOD, SHORTEST_PERIOD, Project
 from loopwright.core.toml_text import toml_key, toml_value
 from loopwright.core.units import format_duration
-from loopwright.design.identification.appraisal import rounded
 from loopwright.design.identification.result import Identification
+from loopwright.design.rounding import rounded
 
 _DOUBT = "# not well determined"
 

@@ -22,18 +22,6 @@ def equilibrate(gain: Floats) -> tuple[Floats, Floats]:
     return rows, columns
 
 
-def uneven_scales_note(pvs: tuple[str, ...], pv_scales: Floats, rows: Floats) -> tuple[str, ...]:
-    """A sentence for the user, if the PVs' scales are far from those that `rows` even out."""
-    even = rows * pv_scales
-    if even.max() < 20 * even.min():
-        return ()
-    sizes = ", ".join(f"{pv} {even.min() / row:.2g}" for pv, row in zip(pvs, rows, strict=True))
-    return (
-        "The PVs are of very different sizes, which inflates ms, mt and ise_total. The design "
-        f"allows for that. To judge it fairly, give them a `scale` in these proportions: {sizes}.",
-    )
-
-
 def row_delays(model: Model) -> Floats:
     """The time before each PV answers any MV."""
     if model.state_space is not None:
@@ -68,8 +56,3 @@ def peak(response: Complexes) -> float:
 def spectral_peak(response: Complexes) -> float:
     """The largest eigenvalue at any frequency. A stable loop of gain below 1 closes stably."""
     return float(np.abs(np.linalg.eigvals(response)).max())
-
-
-def rounded(value: float, digits: int = 3) -> float:
-    """A figure that a person would type."""
-    return float(f"{value:.{digits}g}")

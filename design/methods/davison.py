@@ -10,11 +10,12 @@ from loopwright.core.project import Project
 from loopwright.core.schema import Table
 from loopwright.core.settings import PidTerm
 from loopwright.design.channels import FirstOrder
-from loopwright.design.detuning import Gains, detune, rounded
+from loopwright.design.detuning import Gains, detune
 from loopwright.design.evaluation.plant import Plant
 from loopwright.design.interaction import Interaction, right_inverse
 from loopwright.design.methods.blockwise import Tuned, fastest_time, named, plants_of, proposal
 from loopwright.design.methods.interface import NonNegativeByName, PositiveByName, Proposal, by_name
+from loopwright.design.rounding import rounded
 
 _INTEGRAL_TIMES = (1.0, 0.4)
 """The values of δ/ε that are tried, as shares of the plant's typical lag."""

@@ -13,12 +13,13 @@ from loopwright.core.project import Project
 from loopwright.core.schema import Flag, Number, Table
 from loopwright.core.settings import PidTerm
 from loopwright.design.channels import Channel
-from loopwright.design.detuning import Gains, detune, rounded
+from loopwright.design.detuning import Gains, detune
 from loopwright.design.evaluation.plant import Plant
 from loopwright.design.interaction import Interaction
 from loopwright.design.methods.blockwise import Tuned, named, paired, plants_of, proposal
 from loopwright.design.methods.interface import PairingOption, PositiveByName, Proposal, by_name
 from loopwright.design.pairing import Pairing
+from loopwright.design.rounding import rounded
 
 _LEAST_MARGIN = 3.0
 _LEAST_DELAY = 0.01

@@ -10,7 +10,7 @@ from loopwright.core.schema import Table
 from loopwright.core.settings import PidTerm
 from loopwright.design.analysis import open_loop_note
 from loopwright.design.channels import FirstOrder
-from loopwright.design.detuning import Gains, detune, rounded
+from loopwright.design.detuning import Gains, detune
 from loopwright.design.equivalent import EtfKind, equivalents
 from loopwright.design.evaluation.plant import Plant
 from loopwright.design.interaction import Interaction
@@ -25,6 +25,7 @@ from loopwright.design.methods.blockwise import (
 )
 from loopwright.design.methods.interface import PairingOption, PositiveByName, Proposal, by_name
 from loopwright.design.pairing import Pairing
+from loopwright.design.rounding import rounded
 
 
 class Options(Table):

@@ -9,12 +9,13 @@ from loopwright.core.project import Project
 from loopwright.core.schema import Table
 from loopwright.core.settings import PidTerm
 from loopwright.design.channels import Channel, FirstOrder
-from loopwright.design.detuning import Gains, detune, rounded
+from loopwright.design.detuning import Gains, detune
 from loopwright.design.evaluation.plant import Plant
 from loopwright.design.interaction import Interaction
 from loopwright.design.methods.blockwise import Tuned, named, paired, pairs_of, plants_of, proposal
 from loopwright.design.methods.interface import PairingOption, PositiveByName, Proposal, by_name
 from loopwright.design.pairing import Pairing
+from loopwright.design.rounding import rounded
 
 _TOLERATED_PEAK = 2.5
 """The rule's own choice stands unless the loops together have a higher peak than this."""

@@ -7,17 +7,18 @@ import numpy as np
 
 from loopwright.core.errors import DesignError
 from loopwright.core.project import Project
-from loopwright.design.detuning import Gains, rounded
+from loopwright.design.detuning import Gains
 from loopwright.design.evaluation.plant import Plant
 from loopwright.design.interaction import Interaction
 from loopwright.design.optimal.goal import Candidate, Goal
 from loopwright.design.optimal.limits import limits_of, within_limits
 from loopwright.design.optimal.options import Options
-from loopwright.design.optimal.scaling import scaling_advice
 from loopwright.design.optimal.search import search
 from loopwright.design.optimal.starts import closed_forms, stable_start
 from loopwright.design.optimal.structure import Structure
 from loopwright.design.pairing import obstacle, pairings
+from loopwright.design.rounding import rounded
+from loopwright.design.scaling import scaling_notes
 
 MAX_BLOCK = 16
 """The most PVs, and the most MVs, that are tuned together."""
@@ -48,7 +49,7 @@ def tune_block(block: Project, options: Options, known: Gains) -> tuple[Candidat
         asked += ["structure"] * isinstance(options.structure, Mapping)
         cure = f"Leave out {' or '.join(asked)}, or use" if asked else "Use"
         raise DesignError(f"optimal finds no stable start for {', '.join(block.pv)}. {cure} lq-pi.")
-    return within_limits(search(starts), starts, options, scaling_advice(interaction))
+    return within_limits(search(starts), starts, options, scaling_notes(block))
 
 
 def _require_servable(plant: Interaction, options: Options) -> None:

@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from loopwright.core.element import Floats
 from loopwright.core.errors import DesignError
-from loopwright.design.detuning import Gains, loop_with, rounded
+from loopwright.design.detuning import Gains, loop_with
 from loopwright.design.evaluation.peaks import peaks
 from loopwright.design.evaluation.plant import Plant
 from loopwright.design.optimal.goal import LIMITS, Candidate
 from loopwright.design.optimal.options import Options
 from loopwright.design.optimal.search import search
+from loopwright.design.rounding import rounded
 
 _USUAL_MS, _USUAL_MT = 1.6, 1.3
 _USUAL_EFFORT = 8.0
@@ -35,10 +36,10 @@ def limits_of(plant: Plant, options: Options, designs: Sequence[Gains]) -> Float
 
 
 def within_limits(
-    best: Candidate, starts: list[Candidate], options: Options, advice: str | None
+    best: Candidate, starts: list[Candidate], options: Options, advice: tuple[str, ...]
 ) -> tuple[Candidate, list[str]]:
     """Give way on limits that are only defaults; refuse if the user's own are out of reach."""
-    notes = [advice] if advice else []
+    notes = list(advice)
     stated = np.array([getattr(options, key) is not None for key in LIMITS])
     asked = best.goal.limits
 
@@ -54,7 +55,7 @@ def within_limits(
         raise DesignError(
             f"optimal finds no gains that meet {_listed(asked, missed)}. The nearest that it can "
             f"meet is {_listed(_rounded_up(1.01 * best.highest), missed)}. Use that{freer}. "
-            f"{advice or ''}".strip()
+            f"{' '.join(advice)}".strip()
         )
     if over.any():
         relaxed = np.where(over, _rounded_up(_RELAXED * best.highest), asked)

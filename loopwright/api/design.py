@@ -114,7 +114,7 @@ def compare(
     return run_comparison(project, others or {}, methods)
 
 
-def write_comparison(comparison: "Comparison", path: str | Path) -> None:
+def save_comparison(comparison: "Comparison", path: str | Path) -> None:
     """Write the comparison as one HTML file that opens without a network.
 
     If `optimal` is among the designs, this also works out its curve of ISE against robustness.

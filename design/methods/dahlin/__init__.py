@@ -20,6 +20,7 @@ from loopwright.design.methods.dahlin.takeover import mv_lags, takeover
 from loopwright.design.methods.dahlin.tuning import Asked, Tuned, tune_block
 from loopwright.design.methods.interface import Proposal, by_name
 from loopwright.design.pairing import require_controllable
+from loopwright.design.scaling import scaling_notes
 
 __all__ = ["Options", "design"]
 
@@ -45,6 +46,8 @@ def design(project: Project, options: Options) -> Proposal:
             "precision. Leave the options out, or use --method lq-pi."
         ) from None
     settings, notes = _settings(project, blocks)
+    if any(each.synthesis == "h-infinity" for each in blocks):
+        notes += scaling_notes(project)
     return Proposal(settings, options.as_given() | _resolved(blocks), notes, _figures(blocks))
 
 

@@ -15,6 +15,7 @@ from loopwright.core.project import Project
 from loopwright.core.sampling import SampledPart, sample, sampled_response
 from loopwright.design.linear import scales
 from loopwright.design.linear.system import System
+from loopwright.design.rounding import rounded
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ class Block:
         strongest = qr(rows[:, None] * self.gain * columns, pivoting=True)[2][:pvs]
         square = delays[:, strongest]
         cofactors = [_least_sum(np.delete(square, i, axis=0)) for i in range(pvs)]
-        needed = [scales.rounded(_least_sum(square) - each, 12) for each in cofactors]
+        needed = [rounded(_least_sum(square) - each, 12) for each in cofactors]
         return np.maximum(needed, self.row_delays)
 
     @cached_property

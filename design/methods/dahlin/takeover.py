@@ -12,6 +12,7 @@ from loopwright.core.element import Floats
 from loopwright.design.linear import scales
 from loopwright.design.methods.dahlin.block import Block
 from loopwright.design.methods.dahlin.tuning import Tuned
+from loopwright.design.rounding import rounded
 
 _MAX_RATIO = 5.0
 """Spare MVs that are this much weaker than the one that is out would only run to their limits."""
@@ -79,4 +80,4 @@ def mv_lags(block: Block) -> Floats:
         each = scales.row_lags(block.response[:, :, [j]], block.grid)
         lags.append(each[sizes[:, j] >= 0.3 * sizes[:, j].max()].min())
     rates = np.abs(block.model.poles)
-    return np.array([scales.rounded(min(lag, 1 / rates.min(initial=np.inf))) for lag in lags])
+    return np.array([rounded(min(lag, 1 / rates.min(initial=np.inf))) for lag in lags])

@@ -15,6 +15,7 @@ from loopwright.design.linear.system import System, diagonal
 from loopwright.design.methods.dahlin import inverse, matching
 from loopwright.design.methods.dahlin.block import Block, Filter, Target
 from loopwright.design.methods.dahlin.options import Options
+from loopwright.design.rounding import rounded
 
 _MAX_MS = 1.7
 _MAX_MISMATCH = 0.7
@@ -73,7 +74,7 @@ def tune_block(block: Block, asked: Asked, options: Options) -> Tuned:
 def _target(block: Block, asked: Asked, free_lags: Floats) -> Target:
     lags, delays, smoothing = [], [], []
     for i, pv in enumerate(block.model.pvs):
-        lag = asked.lags.get(pv, scales.rounded(free_lags[i], 2))
+        lag = asked.lags.get(pv, rounded(free_lags[i], 2))
         # A lambda that the user gave is followed closely; ours may as well be easy on the MV.
         gentle = (lag / 40 if lag > 40 * block.period else 0.0) if pv in asked.lags else lag / 4
         lags.append(lag)
@@ -138,8 +139,6 @@ def _with_warnings(tuned: Tuned, asked: Asked) -> Tuned:
             f"Noise or a setpoint step on {names} moves the MVs up to {kick:.0f} times as far as "
             f"it would in the end. A larger {cure} calms them."
         )
-    if tuned.synthesis == "h-infinity":
-        notes += scales.uneven_scales_note(block.model.pvs, block.pv_scales, block.factors[0])
     for pv, first in zip(block.model.pvs, block.row_delays, strict=True):
         if asked.delays.get(pv, first) < first:
             notes.append(f"No MV reaches {pv} sooner than {first:g}, so that is its delay.")

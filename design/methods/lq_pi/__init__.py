@@ -14,12 +14,12 @@ from loopwright.core.errors import InputError
 from loopwright.core.model import as_array
 from loopwright.core.project import Project
 from loopwright.core.schema import Matrix, Positive, Table
-from loopwright.design.linear.scales import uneven_scales_note
 from loopwright.design.methods.interface import Proposal, by_name
 from loopwright.design.methods.lq_pi.problem import Problem
 from loopwright.design.methods.lq_pi.search import Search, Weights
 from loopwright.design.methods.lq_pi.synthesis import check_solvable
 from loopwright.design.pairing import require_controllable
+from loopwright.design.scaling import scaling_notes
 
 __all__ = ["Options", "design"]
 
@@ -69,7 +69,7 @@ def design(project: Project, options: Options) -> Proposal:
         figures["k2"] = best.gains.k2.tolist()
     if best.observer_time is not None:
         resolved["observer_time"] = best.observer_time
-    notes = list(uneven_scales_note(project.pvs, project.pv_scales, problem.factors[0]))
+    notes = list(scaling_notes(project))
     if best.strain > _FRAGILE:
         cure = "No weights were found that do better." if chosen else "Try a larger move_weight."
         notes.append(f"The loop is sensitive to noise or to errors in the model. {cure}")

@@ -16,6 +16,7 @@ from loopwright.design.evaluation.stability import is_stable
 from loopwright.design.linear import scales
 from loopwright.design.methods.lq_pi.problem import Problem
 from loopwright.design.methods.lq_pi.synthesis import Gains, tracking_gains
+from loopwright.design.rounding import rounded
 
 _MAX_MS, _MAX_MISMATCH, _MAX_KICK = 1.7, 0.7, 20.0
 _SLOWNESSES = 1.4 ** np.arange(24)
@@ -117,7 +118,7 @@ class Search:
         if not problem.needs_observer:
             times = [None]
         elif self._observer_time is None:
-            times = [scales.rounded(problem.times.min() * slowness * k) for k in _OBSERVERS]
+            times = [rounded(problem.times.min() * slowness * k) for k in _OBSERVERS]
         for time in times:
             with contextlib.suppress(np.linalg.LinAlgError):
                 yield self._judged(gains, weights, time)

@@ -32,7 +32,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Run every method that applies, rank the designs, and write a report to choose from."""
-    from loopwright.api.design import compare, write_comparison
+    from loopwright.api.design import compare, save_comparison
     from loopwright.api.projects import load_project
     from loopwright.core.files import check_output
     from loopwright.core.settings_file import load_settings
@@ -45,7 +45,7 @@ def command(
     others = {path.name if short else str(path): load_settings(project, path) for path in paths}
     with showing_progress():
         comparison = compare(project, others, methods=methods)
-        write_comparison(comparison, report)
+        save_comparison(comparison, report)
     if as_json:
         designs = [design.summary() for design in comparison.designs]
         terminal.print_json({"designs": designs, "declined": comparison.declined, "report": report})

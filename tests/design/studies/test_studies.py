@@ -3,7 +3,7 @@ import math
 import pytest
 from closed_loops import example, gains, lag, plant, published
 
-from loopwright.api.design import compare, evaluate, study, tune, write_comparison
+from loopwright.api.design import compare, evaluate, study, tune, save_comparison
 from loopwright.core.errors import DesignError, InputError
 from loopwright.core.model import Model
 
@@ -85,7 +85,7 @@ def test_the_report_draws_offline_and_shows_names_as_text(tmp_path, program):
     model = Model((name,), loop.mvs, {(name, "u1"): loop.model.given["y1", "u1"]})
     project = loop.replace(name=name, pv={name: loop.pv["y1"]}, model=model)
     others = {name: tune(project, "simc")}
-    write_comparison(compare(project, others, methods=["etf-imc", "optimal"]), tmp_path / "r.html")
+    save_comparison(compare(project, others, methods=["etf-imc", "optimal"]), tmp_path / "r.html")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"))
         page, trouble = browser.new_page(offline=True), []

@@ -72,7 +72,7 @@ def check_is_good(project, method, most_ms=2):
 def test_a_benchmark_plant_gets_a_fast_robust_loop_without_offset(name, method):
     uneven = name in ("mixing-tank", "ogunnaike-ray")
     design = check_is_good(benchmark(name), method, most_ms=np.inf if uneven else 2)
-    assert any("different sizes" in note for note in design.settings.origin.notes) == uneven
+    assert any("badly scaled" in note for note in design.settings.origin.notes) == uneven
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,19 +1,27 @@
-"""Telling a user that the signals' scales, and not the plant, make the limits hard to meet."""
+"""Telling a user that the signals' scales, and not the plant, make a loop's figures look bad."""
 
 import numpy as np
 
+from loopwright.core.project import Project
 from loopwright.core.toml_text import toml_key
-from loopwright.design.detuning import rounded
+from loopwright.design.blocks import split_project
 from loopwright.design.interaction import Interaction
+from loopwright.design.rounding import rounded
 
 _WORTH_SAYING = 5.0
 """The factor by which better scales must lower the condition number."""
 
 
-def scaling_advice(plant: Interaction) -> str | None:
+def scaling_notes(project: Project) -> tuple[str, ...]:
+    """A note for each block of the project that is badly scaled."""
+    notes = (_advice(Interaction(block)) for block in split_project(project) if len(block.pv) > 1)
+    return tuple(note for note in notes if note)
+
+
+def _advice(plant: Interaction) -> str | None:
     """Scales that give every row and column of the gain matrix the same size, if it needs them."""
     gain = plant.gain
-    if len(gain) < 2 or plant.is_integrating or not gain.any(axis=0).all():
+    if plant.is_integrating or not gain.any(axis=0).all():
         return None
     rows, columns = np.ones(gain.shape[0]), np.ones(gain.shape[1])
     for _ in range(50):
