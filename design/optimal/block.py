@@ -40,7 +40,7 @@ def tune_block(block: Project, options: Options, known: Gains) -> tuple[Candidat
         integrity=options.integrity,
     )
     structures = list(_structures(interaction, plant, options))
-    starts = []
+    starts: list[Candidate] = []
     for gains in designs:
         structure = next((each for each in structures if each.holds(gains)), structures[0])
         starts += filter(None, [stable_start(structure, goal, gains)])

@@ -58,7 +58,7 @@ class Candidate:
     @property
     def highest(self) -> Floats:
         """The three peaks, over all plants."""
-        return np.array([(each.ms, each.mt, each.effort) for each in self.peaks]).max(axis=0)
+        return np.array(np.max([(p.ms, p.mt, p.effort) for p in self.peaks], axis=0))
 
     @property
     def excess(self) -> float:

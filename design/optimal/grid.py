@@ -35,12 +35,12 @@ def ise_weights(grid: Floats, period: float) -> Floats:
     """Σ weight |H|² is the ISE, by the trapezoid rule in the logarithm of frequency."""
     halves = np.diff(np.log(grid)) / 2
     widths = grid * (np.append(1, halves) + np.append(halves, 0))  # flat below the grid
-    return widths / (math.pi * (2 / period * np.sin(grid * period / 2)) ** 2)
+    return np.asarray(widths / (math.pi * (2 / period * np.sin(grid * period / 2)) ** 2))
 
 
 def crests(candidate: Candidate) -> Floats:
     """Where a peak is near or over its limit, found on the evaluation's own fine sweep."""
-    found = []
+    found: list[float] = []
     for loop, highest in zip(candidate.loops, candidate.peaks, strict=True):
         grid = sweep(loop)
         found += highest.frequencies
