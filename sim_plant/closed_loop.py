@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.core.control.compiler import compiled, entry_point
+from loopwright.core.control.compiler import compiled, entry_point, inlined
 from loopwright.core.control.controller import Controller
 from loopwright.core.control.layout import State
 from loopwright.core.control.modes import Mode
@@ -29,7 +29,7 @@ _PIECE_CELLS = 2**17
 _DONE, _NEWS, _RUNAWAY = range(3)
 
 
-@compiled
+@inlined
 def _start_requests(equipment: Equipment) -> None:
     clock = equipment.clock[0]
     for k in range(len(equipment.links)):
@@ -47,7 +47,7 @@ def _start_requests(equipment: Equipment) -> None:
             link.quiet = 0
 
 
-@compiled
+@inlined
 def _read(equipment: Equipment, state: State, has_readback: Any) -> None:
     for i in range(len(equipment.sensors)):
         sensor = equipment.sensors[i]
@@ -68,7 +68,7 @@ def _read(equipment: Equipment, state: State, has_readback: Any) -> None:
                 state.outputs[j].readback = math.nan if link.failing else actuator.position
 
 
-@compiled
+@inlined
 def _write(equipment: Equipment, state: State, modes: Any) -> bool:
     """True if an MV is not in the mode that `modes` has for it."""
     changed = False

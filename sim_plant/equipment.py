@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopwright.core.control.compiler import compiled
+from loopwright.core.control.compiler import compiled, inlined
 from loopwright.core.control.network import Network, Records, advance, output, put
 
 SENSOR = np.dtype(
@@ -103,7 +103,7 @@ def uniform(stream: Any, count: int) -> float:
     return (float((bits ^ (bits >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52
 
 
-@compiled
+@inlined
 def _gaussian(stream: Any, count: int) -> float:
     radius = math.sqrt(-2 * math.log(uniform(stream, 2 * count)))
     return radius * math.cos(2 * math.pi * uniform(stream, 2 * count + 1))
@@ -132,7 +132,7 @@ def measure(equipment: Equipment) -> bool:
     return bounded
 
 
-@compiled
+@inlined
 def _move(actuator: Any, sample_time: float) -> None:
     if actuator.stuck:
         actuator.goal = actuator.position
@@ -145,7 +145,7 @@ def _move(actuator: Any, sample_time: float) -> None:
     actuator.position = min(max(goal, actuator.position - step), actuator.position + step)
 
 
-@compiled
+@inlined
 def _record(equipment: Equipment, row: Any) -> None:
     """In the order of `Trend`'s columns."""
     sensors, actuators, pvs = equipment.sensors, equipment.actuators, equipment.clock[0].pvs

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -11,13 +12,16 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Without numba's runtime there is no reference counting, which would cost more than the law.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 @functools.cache
 def _stamp(folder: Path) -> tuple[tuple[str, int], ...]:
     return tuple(
         (path.name, path.stat().st_mtime_ns)
         for path in sorted(folder.glob("*.py"))
-        if b"numba" in (text := path.read_bytes()) or b"@compiled" in text or b"np.dtype" in text
+        if re.search(rb"numba|@compiled|@inlined|np\.dtype", path.read_bytes())
     )
 
 
@@ -26,8 +30,7 @@ def compiled(function: F) -> F:
 
     numba keeps the code beside the source, or in the user's cache folder if that is read-only.
     """
-    # Without numba's runtime there is no reference counting, which would cost more than the law.
-    dispatcher: Any = numba.njit(_nrt=False, nogil=False, error_model="numpy")(function)
+    dispatcher: Any = numba.njit(**_OPTIONS, forceinline=True)(function)
     with contextlib.suppress(RuntimeError):  # No folder is writable: compile on every start.
         dispatcher.enable_caching()
         # numba watches only the function's own file, but the cached code includes its callees.
@@ -35,6 +38,14 @@ def compiled(function: F) -> F:
         index = dispatcher._cache._cache_file  # noqa: SLF001
         index._source_stamp = (index._source_stamp, *map(_stamp, folders))  # noqa: SLF001
     return cast("F", dispatcher)
+
+
+def inlined(function: F) -> F:
+    """Like `compiled`, for a function that only compiled code calls. Python must not call it.
+
+    It gets no wrapper for Python, which would take longer to compile than the function.
+    """
+    return cast("F", numba.njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True)(function))
 
 
 def entry_point(function: F, *example: Any) -> F:

@@ -23,7 +23,7 @@ The network `state.dynamics` has these inputs and outputs, in this order:
 
 from typing import Any
 
-from loopwright.core.control.compiler import compiled
+from loopwright.core.control.compiler import inlined
 from loopwright.core.control.layout import State
 from loopwright.core.control.modes import AUTO
 from loopwright.core.control.network import advance, output, put, settle
@@ -32,20 +32,20 @@ _LEAN = 1e-8
 """The share of its span by which an MV is aimed past a limit, so that it comes to rest on it."""
 
 
-@compiled
+@inlined
 def _faded(value: float, kept: float) -> float:
     """What is left of a value. It is dropped before it is subnormal, and slow to compute with."""
     return value * kept if abs(value) > 1e-200 else 0.0
 
 
-@compiled
+@inlined
 def _feed_model(state: State, settling: bool) -> None:
     for j in range(len(state.outputs)):
         mv = state.outputs[j]
         put(state.model, j, (mv.value if settling else mv.applied) - mv.nominal)
 
 
-@compiled
+@inlined
 def _find_excess(state: State) -> None:
     """Give the network the excess of each block's worst MV, if all of the block is in auto."""
     outputs, mvs = state.outputs, len(state.outputs)
@@ -67,7 +67,7 @@ def _find_excess(state: State) -> None:
         put(state.dynamics, state.head[0].pvs + mvs + j, excess)
 
 
-@compiled
+@inlined
 def _error(pv: Any) -> float:
     """What the MVs must do to the PV, or as much of that as they could all do together."""
     lean = _LEAN * (pv.reach_high - pv.reach_low)
@@ -75,7 +75,7 @@ def _error(pv: Any) -> float:
     return min(max(error, float(pv.reach_low - lean)), float(pv.reach_high + lean))
 
 
-@compiled
+@inlined
 def _feed_filter(state: State) -> None:
     head = state.head[0]
     for i in range(head.pvs):
@@ -90,7 +90,7 @@ def _feed_filter(state: State) -> None:
         put(state.dynamics, i, _error(state.inputs[i]) - retreat)
 
 
-@compiled
+@inlined
 def _is_idle(state: State) -> bool:
     idle = True
     for j in range(len(state.outputs)):
@@ -98,7 +98,7 @@ def _is_idle(state: State) -> bool:
     return idle
 
 
-@compiled
+@inlined
 def demand(state: State) -> None:
     """Set each MV's `demand`."""
     head, mvs = state.head[0], len(state.outputs)
@@ -131,7 +131,7 @@ def demand(state: State) -> None:
         mv.bias = 0.0
 
 
-@compiled
+@inlined
 def update(state: State) -> None:
     """Move the model, Q and the arrears on by one sample."""
     _feed_model(state, False)

@@ -1,10 +1,10 @@
 """Before the law: judge and filter the readings, ramp the setpoints, and latch the interlocks."""
 
-from loopwright.core.control.compiler import compiled
+from loopwright.core.control.compiler import inlined
 from loopwright.core.control.layout import State
 
 
-@compiled
+@inlined
 def sense(state: State) -> None:
     """Take in the readings. A bad one changes nothing but `good`.
 
@@ -27,7 +27,7 @@ def sense(state: State) -> None:
             pv.iae += abs(error) * head.sample_time
 
 
-@compiled
+@inlined
 def latch(state: State) -> None:
     """Latch each interlock whose unfiltered reading meets its condition, or is bad."""
     for k in range(len(state.interlocks)):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopwright.core.control.compiler import compiled
+from loopwright.core.control.compiler import compiled, inlined
 
 Records = Any
 """A numpy structured array; compiled code reads its fields as attributes."""
@@ -37,7 +37,7 @@ class Network(NamedTuple):
     memory: Any
 
 
-@compiled
+@inlined
 def _sum(network: Network, index: int) -> float:
     row, now, total = network.rows[index], int(network.memory[0]), 0.0
     for k in range(row.first, row.end):

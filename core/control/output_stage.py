@@ -18,13 +18,13 @@ Anti-windup:
 import math
 from typing import Any
 
-from loopwright.core.control.compiler import compiled
+from loopwright.core.control.compiler import inlined
 from loopwright.core.control.layout import State
 from loopwright.core.control.modes import AUTO, CLEAR, FAIL, MANUAL, SAFE, TRACK, TRIP, next_mode
 from loopwright.core.schema import LARGEST
 
 
-@compiled
+@inlined
 def find_obstacles(state: State) -> None:
     """Work out which MVs are `tripped`, and which are `blind`."""
     outputs = state.outputs
@@ -44,7 +44,7 @@ def find_obstacles(state: State) -> None:
         outputs[j].blind = outputs[outputs[j].group].blind
 
 
-@compiled
+@inlined
 def choose_modes(state: State, elapsed: float) -> None:
     """Hold, fail, trip and resume. An MV that is not taken only follows the device."""
     head, outputs = state.head[0], state.outputs
@@ -76,7 +76,7 @@ def choose_modes(state: State, elapsed: float) -> None:
             outputs[j].mode, outputs[j].holding = next_mode(AUTO, AUTO, TRIP), False
 
 
-@compiled
+@inlined
 def _toward(mv: Any, wish: float) -> float:
     """As near to `wish` as the limits and the rate allow."""
     move = mv.max_move if mv.low <= mv.value <= mv.high else mv.entry_move
@@ -84,7 +84,7 @@ def _toward(mv: Any, wish: float) -> float:
     return reached
 
 
-@compiled
+@inlined
 def _unwind(mv: Any) -> None:
     excess = mv.demand - min(max(mv.demand, mv.low), mv.high)
     if excess == 0:
@@ -93,7 +93,7 @@ def _unwind(mv: Any) -> None:
         mv.bias -= math.copysign(min(abs(excess), abs(mv.increment)), excess)
 
 
-@compiled
+@inlined
 def drive(state: State) -> None:
     """Set every MV's `value` and `applied`."""
     for j in range(len(state.outputs)):

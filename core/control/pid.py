@@ -5,11 +5,11 @@ That is s = (1 - z⁻¹)/T throughout: the integral includes the present sample,
 does, and the derivative cannot ring however short its filter is.
 """
 
-from loopwright.core.control.compiler import compiled
+from loopwright.core.control.compiler import inlined
 from loopwright.core.control.layout import State
 
 
-@compiled
+@inlined
 def demand(state: State) -> None:
     """Add each term to its MV's `demand` and `increment`."""
     for k in range(len(state.terms)):

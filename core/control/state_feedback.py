@@ -5,12 +5,12 @@ held over the period; it is fed what was applied, so it stays true at the limits
 """
 
 from loopwright.core.control import pid
-from loopwright.core.control.compiler import compiled
+from loopwright.core.control.compiler import inlined
 from loopwright.core.control.layout import State
 from loopwright.core.control.network import advance, output, put, settle
 
 
-@compiled
+@inlined
 def _feed_observer(state: State, settling: bool) -> None:
     mvs = len(state.outputs)
     for j in range(mvs):
@@ -22,7 +22,7 @@ def _feed_observer(state: State, settling: bool) -> None:
         put(state.dynamics, mvs + i, state.inputs[i].feedback)
 
 
-@compiled
+@inlined
 def demand(state: State) -> None:
     """Set each MV's `demand` and `increment`."""
     if state.head[0].settling:
@@ -33,7 +33,7 @@ def demand(state: State) -> None:
         state.outputs[j].demand += output(state.dynamics, j)
 
 
-@compiled
+@inlined
 def update(state: State) -> None:
     """Move the observer on by one sample."""
     _feed_observer(state, False)

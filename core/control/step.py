@@ -6,14 +6,14 @@ The law then sees the loop that it was designed for, which is stable whichever M
 """
 
 from loopwright.core.control import imc, pid, state_feedback
-from loopwright.core.control.compiler import compiled
+from loopwright.core.control.compiler import compiled, inlined
 from loopwright.core.control.input_stage import latch, sense
 from loopwright.core.control.layout import IMC, PID, STATE_FEEDBACK, State
 from loopwright.core.control.network import advance, output, put, settle
 from loopwright.core.control.output_stage import choose_modes, drive, find_obstacles
 
 
-@compiled
+@inlined
 def _add_recovery(state: State) -> None:
     if state.head[0].settling:
         for j in range(len(state.outputs)):
@@ -23,7 +23,7 @@ def _add_recovery(state: State) -> None:
         state.inputs[i].feedback += output(state.model, i)
 
 
-@compiled
+@inlined
 def _advance_recovery(state: State) -> None:
     for j in range(len(state.outputs)):
         mv = state.outputs[j]
@@ -31,7 +31,7 @@ def _advance_recovery(state: State) -> None:
     advance(state.model)
 
 
-@compiled
+@inlined
 def _has_settled(state: State) -> bool:
     """Whether the law has seen the whole plant, or must start with what it has."""
     whole = True

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from loopwright.core.control.compiler import compiled
+from loopwright.core.control.compiler import compiled, inlined
 from loopwright.core.element import Floats
 
 _BAND = 0.02
@@ -48,7 +48,7 @@ _WAVE = np.dtype(
 )
 
 
-@compiled
+@inlined
 def _end_half_cycle(wave: Any) -> None:
     scans, area = wave.scans, wave.area
     height = max(wave.peak[0] - wave.roughness, wave.roughness)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from loopwright.core.control.compiler import compiled
+from loopwright.core.control.compiler import compiled, inlined
 from loopwright.core.control.controller import Controller
 from loopwright.core.control.layout import State
 from loopwright.core.control.modes import AUTO, MANUAL
@@ -56,7 +56,7 @@ class Prediction(NamedTuple):
     """Whether the law was acting on the PV."""
 
 
-@compiled
+@inlined
 def _read(state: State, plant: Network, pvs: Any, real: _Real, out: Prediction, k: int) -> None:
     for n in range(len(state.needs)):
         if real.driven[k, state.needs[n].mv]:
@@ -71,7 +71,7 @@ def _read(state: State, plant: Network, pvs: Any, real: _Real, out: Prediction, 
         state.inputs[i].target = state.inputs[i].setpoint = real.setpoint[k, i]
 
 
-@compiled
+@inlined
 def _copy_modes(state: State, mvs: Any, real: _Real, k: int) -> None:
     for j in range(len(mvs)):
         mv, value = state.outputs[j], real.value[k, j]
@@ -84,7 +84,7 @@ def _copy_modes(state: State, mvs: Any, real: _Real, k: int) -> None:
         mv.manual, mvs[j].real = mv.value, value
 
 
-@compiled
+@inlined
 def _drive(state: State, plant: Network, mvs: Any) -> None:
     for j in range(len(mvs)):
         put(plant, j, 0.0 if math.isnan(mvs[j].real) else state.outputs[j].value - mvs[j].rest)
