@@ -27,12 +27,14 @@ def _closed_loop(protocol: str, title: str, rate: int, seconds: float) -> list[F
             at_least=99,
             detail=f"{slots:,} slots, {overruns} missed",
         ),
-        Figure(
-            f"{title} at {rate} Hz: sample to output, 99th percentile",
-            delay.p99 / period,
-            "periods",
-            at_most=1,
-            detail=f"median {delay.p50:.0f} µs, 99% {delay.p99:.0f} µs",
+        *(
+            Figure(
+                f"{title} at {rate} Hz: sample to output, {which}",
+                took / period,
+                "periods",
+                at_most=1,
+            )
+            for which, took in (("median", delay.p50), ("99th percentile", delay.p99))
         ),
     ]
 
