@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.figure import Figure
-from loopwright.api.design import compare, tune, save_comparison
+from loopwright.api.design import compare, save_comparison, tune
 from loopwright.api.projects import example_path, load_project, make_project
 from loopwright.core.errors import LoopwrightWarning
 from loopwright.core.project import Project

@@ -1,14 +1,14 @@
 """The program: it finds the command, and turns every failure into a message and an exit status."""
 
 import importlib
-import importlib.util
 import os
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from loopwright.cli import terminal
 from loopwright.core.errors import InputError, LoopwrightError, LoopwrightWarning
@@ -48,21 +48,33 @@ def _root(
     """
 
 
+class _Sections(TyperGroup):
+    """Lists the commands by task. Rich's panels would do that too, but double the time to help."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for section, names in _COMMANDS.items():
+            texts = ((name, self.commands[name].help or "") for name in names)
+            with formatter.section(section):
+                formatter.write_dl([(f"{name:<11}", text.split("\n\n")[0]) for name, text in texts])
+
+
 def build_app(only: Iterable[str] = ()) -> typer.Typer:
     """The Typer application, with every command unless `only` names one that exists."""
     app = typer.Typer(
-        add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+        cls=_Sections,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
     )
     app.callback()(_root)
-    panels = {name: panel for panel, names in _COMMANDS.items() for name in names}
-    for name in [name for name in only if name in panels] or panels:
-        if importlib.util.find_spec(f"loopwright.cli.commands.{name}") is None:
-            continue
+    known = [name for names in _COMMANDS.values() for name in names]
+    for name in [name for name in only if name in known] or known:
         command = importlib.import_module(f"loopwright.cli.commands.{name}").command
         if isinstance(command, typer.Typer):
-            app.add_typer(command, name=name, rich_help_panel=panels[name])
+            app.add_typer(command, name=name)
         else:
-            app.command(name, rich_help_panel=panels[name])(command)
+            app.command(name)(command)
     return app
 
 

@@ -30,7 +30,9 @@ def test_a_project_keeps_its_meaning(project):
     assert project.fingerprint == "7ed825a4d7b6fb07"
 
 
-@pytest.mark.parametrize(("law", "ise"), [("pid", 14.562991), ("imc", 9.860426), ("state-feedback", 14.357404)])
+@pytest.mark.parametrize(
+    ("law", "ise"), [("pid", 14.562991), ("imc", 9.860426), ("state-feedback", 14.357404)]
+)
 def test_settings_and_a_scenario_give_the_run_that_they_gave(stored, project, law, ise):
     settings = lw.load_settings(project, stored / f"{law}.toml")
     outcome = lw.simulate(project, settings, stored / "scenario.toml")

@@ -12,17 +12,16 @@ from loopwright.cli.options import AsJson
 def command(
     name: Annotated[str, typer.Argument(metavar="NAME", help="NAME.toml is written.")],
     example: Annotated[
-        str | None,
-        typer.Option(
-            "--from",
-            metavar="EXAMPLE",
-            help="Start from an example: wood-berry, hvac, mixing-tank, ogunnaike-ray, "
-            "paper-machine, quadruple-tank, second-order or two-heaters.",
-        ),
+        str | None, typer.Option("--from", metavar="EXAMPLE", help="Start from an example.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write a commented project file to start from."""
+    """Write a commented project file to start from.
+
+    \b
+    The examples: wood-berry, hvac, mixing-tank, ogunnaike-ray,
+    paper-machine, quadruple-tank, second-order, two-heaters.
+    """
     from loopwright.api.new import new_project
 
     files = new_project(name, example)
