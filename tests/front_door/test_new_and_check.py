@@ -2,6 +2,7 @@ import re
 
 import pytest
 
+from loopwright import simulate, tune
 from loopwright.api.check import check
 from loopwright.api.new import new_project
 from loopwright.api.projects import example_path, examples, load_project
@@ -37,7 +38,7 @@ def test_a_copy_of_an_example_is_valid_with_its_tunings_and_scenarios(tmp_path, 
 
 
 def test_the_help_names_every_example(cli):
-    words = set(re.findall(r"[\w-]+", cli("new", "--help", env={"COLUMNS": "300"}).stdout))
+    words = set(re.findall(r"[\w-]+", cli("new", "--help").stdout))
     assert set(examples()) <= words
 
 
@@ -85,3 +86,12 @@ def test_bad_input_exits_2_with_its_cause_on_both_streams(cli, tmp_path, argumen
     (tmp_path / "broken.toml").write_text("format = 1\n[gains\n")
     done = cli(*arguments, "--json", status=2)
     assert cause in done.json["error"] and cause in done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::loopwright.LoopwrightWarning")
+@pytest.mark.parametrize("example", examples())
+def test_the_design_that_a_copy_proposes_passes_its_own_scenarios(tmp_path, example):
+    project = load_project(new_project(tmp_path / "rig", example)[0])
+    settings, scenarios = tune(project), sorted(tmp_path.glob("rig.scenarios/*.toml"))
+    assert scenarios
+    assert [each.name for each in scenarios if not simulate(project, settings, each).passed] == []
