@@ -2,6 +2,7 @@
 
 Latches always count. The rest counts only if it is young enough, and was saved with the same
 settings and tag map. Modes count only if no safe values followed, or if `resume` is "auto".
+A second file has the latches alone, in case the first cannot be read.
 """
 
 import contextlib
@@ -9,6 +10,7 @@ import dataclasses
 import hashlib
 import json
 import math
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -69,17 +71,41 @@ def _boot() -> str:
         return ""
 
 
+def _load(path: Path) -> _Saved | str:
+    """What the file holds, or why it cannot be used."""
+    try:
+        tables = dict(json.loads(path.read_bytes()))
+        if isinstance(tables.get("format"), int) and tables["format"] > FORMAT:
+            return f"{path} is from a later Loopwright"
+        check_format(tables, FORMAT, str(path))
+        return parse(_Saved, tables, str(path))
+    except (OSError, ValueError, TypeError, RecursionError):
+        return f"{path} is damaged"
+
+
+def _sync_names(folder: Path) -> None:
+    """Without this, a power cut can undo a file's replacement. Not every file system offers it."""
+    with contextlib.suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
 class Retention:
     """Reads the last run's state, and saves this run's from a thread of its own."""
 
     def __init__(self, project: Project, folder: Path, lock: int, *, latches_only: bool) -> None:
         self._project, self._latches_only = project, latches_only
         self._file, self._outdated = folder / "retained.json", folder / "retained.outdated.json"
-        self._last, self._flaw = self._read()
+        self._spare = folder / "retained.latches.json"
+        self._spared: tuple[str, ...] | None = None
+        names = tuple(interlock.name for interlock in project.interlocks)
+        self._last, self._flaw = self._read(names)
         safe_run, latched = read_ending(lock)
         self._went_safe = safe_run >= self._last.run
         self._latched = frozenset(self._last.latched) | (latched if self._went_safe else set())
-        names = tuple(interlock.name for interlock in project.interlocks)
         self.ending = EndingNote(lock, max(safe_run, self._last.run) + 1, names)
         self._blank = _Saved(run=self.ending.run, boot=_boot(), tag_map=_tag_map_digest(project))
         self._digested: tuple[Settings | None, str] = None, _settings_digest(None)
@@ -134,19 +160,21 @@ class Retention:
         if self._thread:
             self._thread.join(10)
 
-    def _read(self) -> tuple[_Saved, str]:
+    def _read(self, interlocks: tuple[str, ...]) -> tuple[_Saved, str]:
         outdated = self._outdated.exists() and not self._file.exists()
         path, flaw = (self._outdated, "it could not save them") if outdated else (self._file, "")
-        try:
-            tables = dict(json.loads(path.read_bytes()))
-            if isinstance(tables.get("format"), int) and tables["format"] > FORMAT:
-                return _Saved(), f"{path} is from a later Loopwright"
-            check_format(tables, FORMAT, str(path))
-            return parse(_Saved, tables, str(path)), flaw
-        except FileNotFoundError:
+        if not path.exists():
             return _Saved(), ""
-        except (OSError, ValueError, TypeError, RecursionError):
-            return _Saved(), f"{path} is damaged"
+        if isinstance(saved := _load(path), _Saved):
+            return saved, flaw
+        if not interlocks:
+            return _Saved(), saved
+        if isinstance(spare := _load(self._spare), _Saved):
+            return spare, f"{saved}. Its interlock latches come from {self._spare.name}"
+        return _Saved(latched=interlocks), (
+            f"{saved}. Its latches are lost too, so every interlock starts latched. "
+            "Check the plant, then use `loopwright ctl reset`"
+        )
 
     def _mismatch(self, settings: Settings | None) -> str:
         last, limit = self._last, self._project.runtime.retain_for
@@ -169,8 +197,7 @@ class Retention:
                 continue
             saved = offered
             try:
-                write_text(self._file, self._state(*offered).model_dump_json(), 0o600)
-                self._outdated.unlink(missing_ok=True)
+                self._save(self._state(*offered))
                 failing = False
             except (InputError, OSError) as error:
                 # What is on the disk is no longer true, so only its latches may count.
@@ -179,6 +206,15 @@ class Retention:
                 if not failing:
                     complain(f"The state for a restart is not being saved: {error}")
                 failing = True
+
+    def _save(self, state: _Saved) -> None:
+        write_text(self._file, state.model_dump_json(), 0o600)
+        self._outdated.unlink(missing_ok=True)
+        if state.latched != self._spared:
+            spare = _Saved(run=state.run, latched=state.latched)
+            write_text(self._spare, spare.model_dump_json(), 0o600)
+            _sync_names(self._file.parent)
+            self._spared = state.latched
 
     def _state(self, record: Any, settings: Settings | None) -> _Saved:
         project = self._project

@@ -107,6 +107,23 @@ def test_a_file_cut_anywhere_or_from_a_later_release_gives_manual_and_says_so(ru
     assert "later Loopwright" in runs().recall(TUNING)[1]
 
 
+@pytest.mark.parametrize(("latched", "expected"), [(1, LATCH), (0, set())])
+def test_the_newest_latches_outlast_a_damaged_file(runs, tmp_path, latched, expected):
+    save(runs(), latched=1 - latched).ending([not latched])
+    save(runs(), latched=latched)
+    (tmp_path / "retained.json").write_bytes(bytes(300))
+    start, notice = runs().recall(TUNING)
+    assert (start.modes, start.latched) == ({}, expected) and "latches come from" in notice
+
+
+def test_every_interlock_starts_latched_when_no_copy_can_be_read(runs, tmp_path):
+    save(runs(), latched=0)
+    for path in tmp_path.glob("retained*"):
+        path.write_bytes(b"")
+    start, notice = runs().recall(TUNING)
+    assert start.latched == LATCH and "ctl reset" in notice
+
+
 def test_state_that_could_not_be_brought_up_to_date_is_not_resumed(runs, monkeypatch):
     def full_disk(*_):
         raise InputError("no space left")
