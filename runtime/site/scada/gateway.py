@@ -13,6 +13,7 @@ from loopwright.core.project import Project
 from loopwright.core.schema import parse
 from loopwright.core.signals import Link
 from loopwright.drivers import ClientWrite, Role, ServerOptions, Tag, open_server, plan_link
+from loopwright.runtime.site.denials import Denials
 from loopwright.runtime.site.scada.points import Point, read_points
 
 if TYPE_CHECKING:
@@ -57,7 +58,8 @@ class Gateway:
     ) -> None:
         self._points = {point.name: point for point in served.keys}
         self._commands = {name for name, point in self._points.items() if point.field.command}
-        self._admit = admit
+        self._admit, self._protocol = admit, served.place.removeprefix("site.")
+        self._denials: Denials | None = None
         self._supervisor: Supervisor | None = None
         self._published: dict[str, float] = {}
         self._closing = threading.Event()
@@ -72,7 +74,7 @@ class Gateway:
 
     def attach(self, supervisor: "Supervisor") -> None:
         """Start publishing, and taking commands."""
-        self._supervisor = supervisor
+        self._supervisor, self._denials = supervisor, Denials(supervisor)
         self._thread = threading.Thread(
             target=self._run, args=[supervisor], name="northbound", daemon=True
         )
@@ -110,7 +112,12 @@ class Gateway:
         self._published = values
 
     def _on_write(self, write: ClientWrite) -> None:
-        who, values = self._admit(write)
+        try:
+            who, values = self._admit(write)
+        except PermissionError as error:
+            if self._denials:
+                self._denials.add(f"{write.client} via {self._protocol}", str(error))
+            raise
         if self._supervisor is None:
             raise PermissionError("the controller has not started yet")
         command, acknowledge = _command_of((self._points[name], x) for name, x in values.items())

@@ -19,11 +19,12 @@ from loopwright.core.errors import InputError, LoopwrightError
 from loopwright.core.files import MAX_TOML_BYTES
 from loopwright.core.project import Project
 from loopwright.core.settings import Settings
+from loopwright.runtime.site.denials import Denials
 from loopwright.runtime.site.web import metrics, past, retuning
 from loopwright.runtime.site.web.access import Access
 from loopwright.runtime.site.web.bodies import json_object, read_body
 from loopwright.runtime.site.web.description import describe
-from loopwright.runtime.site.web.guard import Guard
+from loopwright.runtime.site.web.guard import Guard, sender
 from loopwright.runtime.site.web.openapi import openapi
 from loopwright.runtime.site.web.orders import carry_out
 from loopwright.runtime.site.web.replies import failure, reply
@@ -58,7 +59,7 @@ def make_app(project: Project, supervisor: "Supervisor", access: Access, judge: 
         Route("/api/openapi.json", _openapi),
     ]
     handlers = dict.fromkeys((HTTPException, LoopwrightError, Exception), _explain)
-    return Guard(Starlette(routes=routes, exception_handlers=handlers), access)
+    return Guard(Starlette(routes=routes, exception_handlers=handlers), access, Denials(supervisor))
 
 
 class _Api:
@@ -92,14 +93,14 @@ class _Api:
 
     async def command(self, request: Request) -> Response:
         order = json_object(await read_body(request, MAX_COMMAND_BYTES))
-        await run_in_threadpool(carry_out, self._supervisor, order, _who(request))
+        await run_in_threadpool(carry_out, self._supervisor, order, sender(request))
         return reply({"ok": True})
 
     async def settings(self, request: Request) -> Response:
         if request.method != "POST":
             return await self._in_turn(retuning.in_force, self._project, self._supervisor.settings)
         settings = await self._sent_settings(request)
-        await run_in_threadpool(self._supervisor.load, settings, who=_who(request))
+        await run_in_threadpool(self._supervisor.load, settings, who=sender(request))
         return reply({"ok": True})
 
     async def check_settings(self, request: Request) -> Response:
@@ -137,12 +138,6 @@ def _plotly(_: Request) -> Response:
 
 def _openapi(_: Request) -> Response:
     return reply(openapi())
-
-
-def _who(request: Request) -> str:
-    """For the event log. Browsers send an Origin with every write, and other clients do not."""
-    kind = "console" if "origin" in request.headers else "http"
-    return f"{request.client.host} via {kind}" if request.client else kind
 
 
 async def _explain(_: Request, error: Exception) -> Response:

@@ -4,11 +4,14 @@ import ipaddress
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
+from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.exceptions import HTTPException
+from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from loopwright.core.site_options import is_loopback
+from loopwright.runtime.site.denials import Denials
 from loopwright.runtime.site.tokens import Role
 from loopwright.runtime.site.web.access import Access
 from loopwright.runtime.site.web.replies import failure
@@ -28,6 +31,10 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
 }
 _READS = ("GET", "HEAD")
+_DENIED = {
+    401: "its token was missing or wrong",
+    403: "its token was only for viewing, or its Host or Origin was foreign",
+}
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,7 @@ class Guard:
 
     app: ASGIApp
     access: Access
+    denials: Denials
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Serve one request."""
@@ -56,6 +64,10 @@ class Guard:
                 scope["auth"] = self._role(headers, writing=scope["method"] not in _READS)
         except HTTPException as refusal:
             app = failure(refusal.status_code, refusal.detail)
+            if scope["method"] not in _READS:
+                await run_in_threadpool(
+                    self.denials.add, sender(Request(scope)), _DENIED[refusal.status_code]
+                )
         await app(scope, receive, send_with_headers)
 
     def _check_host(self, headers: Headers) -> None:
@@ -92,6 +104,12 @@ class Guard:
         if writing and role != "operator":
             raise HTTPException(403, "That token is only for viewing. Use operator.token.")
         return role
+
+
+def sender(request: Request) -> str:
+    """For the event log. Browsers send an Origin with every write, and other clients do not."""
+    kind = "console" if "origin" in request.headers else "http"
+    return f"{request.client.host} via {kind}" if request.client else kind
 
 
 def _is_public(scope: Scope) -> bool:

@@ -104,6 +104,7 @@ def test_a_modbus_client_that_is_not_listed_reads_but_cannot_write(rig):
         assert other.read_input_registers(0).registers == [1]
         assert other.write_register(TAGS["mv.reflux.mode"].address, 0).exception_code == 1
     assert rig.orders() == before
+    until(lambda: "127.0.0.2 via modbus" in [e["who"] for e in rig.events(kind="refused")])
 
 
 def test_opcua_gives_typed_values_with_quality(rig, node_opcua):
