@@ -1,12 +1,15 @@
 """Link workers: faults on the wire, several links, read-back, heartbeat and relays."""
 
 import contextlib
+import functools
 import math
 import random
 from itertools import pairwise
 
 import numpy as np
+import psutil
 import pytest
+from hanging_driver import HangingDriver
 from live_rig import FOUND, SAFE, SETTINGS, await_scans, link, oven, tag
 from waiting import until
 
@@ -16,6 +19,7 @@ from loopwright.api.run import start
 from loopwright.core.command import Command
 from loopwright.core.errors import InputError
 from loopwright.drivers import LinkFaults
+from loopwright.runtime.link import wiring
 
 
 def heater(controller):
@@ -85,7 +89,7 @@ def test_a_silent_link_does_not_hold_up_another(make_rig):
 
 
 def test_the_heartbeat_rises_once_an_mv_is_taken_and_a_stuck_actuator_is_alarmed(make_rig):
-    tables = oven()
+    tables = oven() | {"performance": {"not_following_after": "500ms"}}
     tables["mv"]["heater"]["readback"] = tag("input", 4)
     rig = make_rig(tables)
     rig.device.set({"heater.readback": FOUND})
@@ -96,10 +100,28 @@ def test_the_heartbeat_rises_once_an_mv_is_taken_and_a_stuck_actuator_is_alarmed
     beats = rig.await_writes(10, "plc.heartbeat")
     assert all(later == earlier + 1 for earlier, later in pairwise(beats))
     assert heater(controller).readback == FOUND
-    until(lambda: any(alarm.source == "heater" for alarm in controller.status().alarms))
+    until(lambda: "heater.not_following" in [alarm.name for alarm in controller.status().alarms])
     counters = controller.status().links["plc"]
     assert counters.requests > 20 and counters.connects == 1
     assert min(counters.round_trip, counters.age, counters.sample_to_output_us.p50) > 0
+
+
+def test_a_worker_stuck_in_its_driver_is_replaced_and_the_heater_goes_safe(
+    make_rig, tmp_path, monkeypatch
+):
+    trigger = tmp_path / "hang"
+    monkeypatch.setattr(wiring, "open_driver", functools.partial(HangingDriver, trigger))
+    tables = oven() | {"interlock": []}
+    tables["link"]["plc"]["timeout"] = "300ms"
+    rig = make_rig(tables)
+    controller = rig.start(auto=True)
+    rig.await_writes()
+    stuck = controller.status().links["plc"].pid
+    trigger.touch()
+    until(lambda: controller.status().links["plc"].reason == "its worker is stuck")
+    until(lambda: controller.status().links["plc"].pid != stuck)
+    assert not psutil.pid_exists(stuck)
+    assert rig.await_writes() == [SAFE] * 3 and heater(controller).mode == "safe"
 
 
 def test_a_relay_switches_between_scans_and_is_left_off(make_rig):
