@@ -1,5 +1,6 @@
 """Setting up the search for one block of signals that interact."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -25,6 +26,9 @@ MAX_BLOCK = 16
 
 _LOAD_SHARES = {"setpoint": 0.0, "load": 1.0, "integral": None}
 
+_LOAD_PART = 0.03
+"""On an integrating plant, load ISE is this part of the best start's setpoint cost."""
+
 
 def tune_block(block: Project, options: Options, known: Gains) -> tuple[Candidate, list[str]]:
     """The best gains for one block, and notes on them. `known` gains are one more start."""
@@ -49,7 +53,28 @@ def tune_block(block: Project, options: Options, known: Gains) -> tuple[Candidat
         asked += ["structure"] * isinstance(options.structure, Mapping)
         cure = f"Leave out {' or '.join(asked)}, or use" if asked else "Use"
         raise DesignError(f"optimal finds no stable start for {', '.join(block.pv)}. {cure} lq-pi.")
-    return within_limits(search(starts), starts, options, scaling_notes(block))
+    notes = scaling_notes(block)
+    if goal.load_share == 0 and (share := _share_that_keeps_integral_action(starts)):
+        goal = dataclasses.replace(goal, load_share=share)
+        starts = [dataclasses.replace(each, goal=goal) for each in starts]
+        notes += (
+            "On an integrating plant the least setpoint ISE has no integral action, so load ISE "
+            f'was mixed in, as by objective = "mix" and load_weight = {share:g}. Raise that '
+            "weight to reject loads sooner.",
+        )
+    return within_limits(search(starts), starts, options, notes)
+
+
+def _share_that_keeps_integral_action(starts: Sequence[Candidate]) -> float:
+    """A plant that integrates follows setpoints best with ki = 0, where a load leaves an offset.
+
+    Load ISE grows without bound on the way there, so a little of it is enough to prevent that.
+    """
+    if (np.abs(starts[0].structure.plant.poles) > 1e-9).all():
+        return 0.0
+    best = min(starts, key=lambda each: (each.excess, each.cost))
+    load = dataclasses.replace(best, goal=dataclasses.replace(best.goal, load_share=1.0)).cost
+    return rounded(_LOAD_PART * best.cost / (_LOAD_PART * best.cost + load))
 
 
 def _require_servable(plant: Interaction, options: Options) -> None:

@@ -192,3 +192,12 @@ def test_the_tradeoff_falls_as_robustness_is_given_up():
     assert len(points) == 6
     assert all(later < 1.001 * earlier for earlier, later in itertools.pairwise(totals))
     assert totals[-1] < 0.7 * totals[0]
+
+
+def test_on_an_integrating_plant_it_beats_its_starts_and_keeps_integral_action():
+    level = single_loop({"num": [0.5], "den": [4, 1, 0], "delay": 1})
+    ours, start = propose(level, "optimal"), propose(level, "blt")
+    assert ours.evaluation.ise_total < 0.9 * start.evaluation.ise_total
+    assert ours.evaluation.ms == pytest.approx(1.6, rel=0.01)
+    term = ours.settings.gains["u", "y"]
+    assert 0 < term.kp / term.ki < 500
