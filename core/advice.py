@@ -21,10 +21,7 @@ def _on_signals(project: Project) -> Iterator[str]:
         if signal.range and not signal.range[0] <= signal.nominal <= signal.range[1]:
             yield f"{name}: nominal {signal.nominal:g} is outside its range. Give its usual value."
     for interlock in project.interlocks:
-        nominal = project.inputs[interlock.when].nominal
-        below = interlock.below is not None and nominal < interlock.below
-        above = interlock.above is not None and nominal > interlock.above
-        if below or above or nominal == interlock.equals:
+        if interlock.trips_at(project.inputs[interlock.when].nominal):
             yield (
                 f"The interlock '{interlock.name}' trips at the start of every simulation. "
                 f"Give {interlock.when} its usual value as nominal."

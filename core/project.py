@@ -3,7 +3,8 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -187,7 +188,7 @@ def parse_project(tables: Mapping[str, Any], path: Path | None = None) -> Projec
         period=file.period,
         pv=file.pv,
         mv=file.mv,
-        monitor=file.monitor,
+        monitor={name: _at_rest(name, each, file.interlock) for name, each in file.monitor.items()},
         interlocks=file.interlock,
         model=read_model(tuple(file.pv), tuple(file.mv), file.model, file.state_space, source),
         design=file.design,
@@ -217,6 +218,24 @@ def read_model(
     check_names(table, pvs, "PV", place)
     check_names((mv for row in table.values() for mv in row), mvs, "MV", place)
     return Model.from_table(pvs, mvs, table) if table else None
+
+
+def _at_rest(name: str, monitor: Monitor, interlocks: Sequence[Interlock]) -> Monitor:
+    """The monitor, with a nominal at which nothing trips if it was given none and 0 would trip."""
+    own = [each for each in interlocks if each.when == name]
+    low, high = monitor.range or (-math.inf, math.inf)
+
+    def is_clear(value: float) -> bool:
+        return low <= value <= high and not any(each.trips_at(value) for each in own)
+
+    if "nominal" in monitor.model_fields_set or is_clear(monitor.nominal):
+        return monitor
+    floor = max([low, *(each.below for each in own if each.below is not None)])
+    ceiling = min([high, *(each.above for each in own if each.above is not None)])
+    # A switch is 0 or 1; an open side is left by as much again as its limit.
+    choices = (floor + ceiling) / 2, floor + (abs(floor) or 1), ceiling - (abs(ceiling) or 1)
+    clear = (x for x in (1.0, *choices) if math.isfinite(x) and is_clear(x))
+    return monitor.replace(nominal=next(clear, monitor.nominal))
 
 
 def _check_signals(file: _ProjectFile, source: str) -> None:

@@ -165,6 +165,12 @@ class Interlock(Table):
             raise ValueError("this would always trip. Make below less than above.")
         return self
 
+    def trips_at(self, value: float) -> bool:
+        """Whether a good reading of this value meets the condition."""
+        below = self.below is not None and value < self.below
+        above = self.above is not None and value > self.above
+        return below or above or value == self.equals
+
     @property
     def name(self) -> str:
         """The condition in words, such as "drum_level below 5"."""

@@ -156,3 +156,21 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     with pytest.raises(InputError, match="No space left"):
         fail()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["whole"]
+
+
+@pytest.mark.parametrize(
+    ("monitor", "condition", "nominal"),
+    [
+        ({}, {"below": 5}, 10),
+        ({}, {"above": -20}, -40),
+        ({}, {"below": 20, "above": 80}, 50),
+        ({"range": [0, 8]}, {"below": 6}, 7),
+        ({}, {"equals": False}, 1),
+        ({}, {"above": 90}, 0),
+        ({"nominal": 0}, {"below": 5}, 0),
+    ],
+)
+def test_a_monitor_with_no_nominal_rests_clear_of_its_interlock(monitor, condition, nominal):
+    interlock = {"when": "flow", "trips": ["heater"], **condition}
+    tables = tomllib.loads(OVEN) | {"monitor": {"flow": monitor}, "interlock": [interlock]}
+    assert make_project(tables).monitor["flow"].nominal == nominal
