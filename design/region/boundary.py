@@ -178,18 +178,20 @@ def stabilising_region(element: Element) -> Region | None:
     if not runs:
         return None
     pieces: list[tuple[Span, ...]] = []
+    edges: list[float] = []
     for run in runs:
         first, last = run[0], run[-1]
         low = _edge(curve, probes[first], probes[first - 1]) if first else probes[0]
         high = (
             _edge(curve, probes[last], probes[last + 1]) if last + 1 < len(probes) else probes[-1]
         )
+        edges += [0.0 if abs(kp) < 1e-8 * (high - low) else kp for kp in (low, high)]
         # Closer together at the ends, where the boundary turns.
         places = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, _SLICES))) / 2
         for _, alike in groupby((curve.spans(float(kp)) for kp in places), len):
             pieces += zip(*alike, strict=True)
-    kp_min = -math.inf if stable[0] else pieces[0][0].kp
-    kp_max = math.inf if stable[-1] else pieces[-1][-1].kp
+    kp_min = -math.inf if stable[0] else edges[0]
+    kp_max = math.inf if stable[-1] else edges[-1]
     top = _top(curve, pieces, is_open=stable[0] or stable[-1])
     return Region(kp_min, kp_max, top.farthest, top.kp, tuple(pieces))
 

@@ -71,7 +71,8 @@ def _limit(value: float) -> str:
 
 
 def _show(found: "PiRegion") -> None:
-    terminal.say(f"Stabilising PI gains from {found.pv} to {found.mv}", style="bold")
+    title = f"Stabilising PI gains from {found.pv} to {found.mv}, without sampling"
+    terminal.say(title, style="bold")
     ki = _limit(found.ki_max)
     if math.isfinite(found.ki_max):
         ki = f"as far as {ki} per {found.time_unit}, at kp {terminal.number(found.kp_at_ki_max)}"

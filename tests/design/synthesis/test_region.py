@@ -3,7 +3,7 @@ import math
 import control
 import numpy as np
 import pytest
-from core_loops import pid
+from core_loops import pid, single_loop
 from model_based import benchmark, designed, lag, plant, ratio
 
 from loopwright.api.design import evaluate
@@ -169,3 +169,8 @@ def test_the_command_prints_the_region_and_draws_it(cli, tmp_path):
     assert "meets the specification" in body and "<i>" not in body
     assert "No gains give" in cli("region", "p.toml", "--max-settling", 1, status=1).stdout
     assert "is an input" in cli("region", "p.toml", "--plot", "p.toml", status=2).stderr
+
+
+def test_the_region_of_an_integrator_ends_at_a_kp_of_exactly_zero():
+    assert region(single_loop({"num": [-2], "den": [1, 0]})).kp_max == 0
+    assert region(single_loop({"num": [0.5], "den": [4, 1, 0], "delay": 1})).kp_min == 0
