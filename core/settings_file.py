@@ -1,6 +1,7 @@
 """Settings to and from TOML."""
 
 import dataclasses
+import hashlib
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -51,6 +52,7 @@ class _Origin(Table):
     units: dict[str, str] = {}
     predicted: dict[str, Any] = {}
     notes: tuple[str, ...] = ()
+    checksum: str = ""
 
 
 class _Integrity(Table):
@@ -68,7 +70,7 @@ class _File(Table):
     def shared(self, source: str) -> dict[str, Any]:
         return {
             "time_unit": self.time_unit,
-            "origin": Origin(**dict(self.design)),
+            "origin": Origin(**{key: x for key, x in self.design if key != "checksum"}),
             "integrity": self.integrity and Integrity(**dict(self.integrity)),
             "source": source,
         }
@@ -149,7 +151,22 @@ def _read_pid(tables: Mapping[str, Any], source: str) -> Settings:
         raise InputError(
             f"{source}: gains: give at least one term, as MV.PV = {{ kp = 1, ki = 0.1 }}."
         )
-    return PidSettings(gains=gains, **file.shared(source))
+    settings = PidSettings(gains=gains, **file.shared(source))
+    return settings if file.design.checksum in ("", _checksum(settings)) else _as_edited(settings)
+
+
+def _checksum(settings: PidSettings) -> str:
+    """Of the gains, to tell when someone has changed those that `design` wrote."""
+    # Adding 0.0 makes -0.0 the 0.0 that it is read back as.
+    terms = {at: [float(x) + 0.0 for x in vars(t).values()] for at, t in settings.gains.items()}
+    return hashlib.sha256(ascii(sorted(terms.items())).encode()).hexdigest()[:16]
+
+
+def _as_edited(settings: PidSettings) -> PidSettings:
+    """Without what was proved of other gains. MVs that were grouped stay so, to be safe."""
+    origin = Origin(fingerprint=settings.origin.fingerprint, units=settings.origin.units)
+    grouped = settings.integrity is not None and settings.integrity.groups
+    return settings.replace(origin=origin, integrity=settings.integrity if grouped else None)
 
 
 def _read_imc(tables: Mapping[str, Any], source: str) -> Settings:
@@ -305,6 +322,8 @@ def settings_tables(settings: Settings) -> dict[str, Any]:
     if settings.integrity is not None:
         tables["integrity"] = _recordable(vars(settings.integrity))
     if origin := {key: value for key, value in vars(settings.origin).items() if value}:
+        if settings.origin.method and isinstance(settings, PidSettings):
+            origin["checksum"] = _checksum(settings)
         tables["design"] = _recordable(origin)
     return tables
 

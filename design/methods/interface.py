@@ -1,11 +1,12 @@
 """What a design method is given, what it hands back, and the options that several share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Protocol
 
 from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WrapValidator
 
+from loopwright.core.errors import InputError
 from loopwright.core.project import Project
 from loopwright.core.schema import NonNegative, Positive, Table, check_names
 from loopwright.core.settings import Settings
@@ -50,18 +51,20 @@ def _one_or_by_name(kind: str) -> WrapValidator:
             return handler(value)
         except ValueError:
             raise ValueError(
-                f"must be {kind}, or a table of them by name such as {{ top = 5 }}, "
+                f"must be {kind}, a list of them, or a table by name such as {{ top = 5 }}, "
                 f"not {repr(value)[:60]}."
             ) from None
 
     return WrapValidator(check)
 
 
-PositiveByName = Annotated[Positive | dict[str, Positive], _one_or_by_name("a number above 0")]
-"""An option that is one number for all signals, or a table by signal; see `by_name`."""
+PositiveByName = Annotated[
+    Positive | dict[str, Positive] | list[Positive], _one_or_by_name("a number above 0")
+]
+"""An option that is one number for all signals, or a table or list of them; see `by_name`."""
 
 NonNegativeByName = Annotated[
-    NonNegative | dict[str, NonNegative], _one_or_by_name("a number from 0 up")
+    NonNegative | dict[str, NonNegative] | list[NonNegative], _one_or_by_name("a number from 0 up")
 ]
 
 PairingOption = dict[
@@ -76,11 +79,18 @@ PairingOption = dict[
 
 
 def by_name(
-    given: float | Mapping[str, float] | None, names: tuple[str, ...], key: str, kind: str = "PV"
+    given: float | Mapping[str, float] | Sequence[float] | None,
+    names: tuple[str, ...],
+    key: str,
+    kind: str = "PV",
 ) -> dict[str, float]:
     """What the option `key` says for each of `names`. Those that it leaves open are absent."""
     if given is None:
         return {}
+    if isinstance(given, Sequence):
+        if len(given) != len(names):
+            raise InputError(f"design.{key}: a list must have one number per {kind}, in order.")
+        return dict(zip(names, given, strict=True))
     if not isinstance(given, Mapping):
         return dict.fromkeys(names, given)
     check_names(given, names, kind, f"design.{key}")

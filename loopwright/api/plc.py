@@ -1,5 +1,6 @@
 """Settings for a PLC that a site already has."""
 
+from loopwright.api.design import with_integrity
 from loopwright.core.errors import DesignError
 from loopwright.core.project import Project
 from loopwright.core.settings import PidSettings, Settings
@@ -25,4 +26,5 @@ def _pid(project: Project, settings: Settings) -> PidSettings:
             f"{settings.source}: these settings are for the {settings.law} law, and only the pid "
             "law can be exported. Design with a PID method, such as --method etf-imc."
         )
-    return settings.for_project(project)
+    tested = with_integrity(project, settings)
+    return settings.replace(integrity=tested.integrity).for_project(project)

@@ -1,9 +1,13 @@
+import re
 import shutil
 import tomllib
 
 import pytest
 
-from loopwright.api.projects import example_path
+from loopwright.api.design import tune
+from loopwright.api.projects import example_path, load_project
+from loopwright.core.errors import InputError
+from loopwright.core.settings_file import read_settings
 
 
 @pytest.fixture
@@ -73,3 +77,22 @@ def test_compare_ranks_the_files_named_and_writes_its_report(cli, column, tmp_pa
     found = cli("compare", column, "wood-berry.boyd.toml", "--method", "blt", "--json").json
     assert [design["name"] for design in found["designs"]] == ["wood-berry.boyd.toml", "blt"]
     assert "Singular values" in (tmp_path / found["report"]).read_text()
+
+
+def test_a_designed_file_with_a_changed_gain_counts_as_hand_written(cli, column, tmp_path):
+    path = tmp_path / "wood-berry.settings.toml"
+    cli("design", column, "--method", "etf-imc")
+    edited = re.sub(r"kp = 0\.\d+", "kp = 3", path.read_text())
+    path.write_text(edited)
+    assert "the loop is unstable" in cli("plc", column).stderr
+    cli("design", column, "--method", "etf-imc")
+    assert (tmp_path / "wood-berry.settings.toml.bak").read_text() == edited
+    assert read_settings(path).origin.method == "etf-imc"
+
+
+def test_an_option_per_pv_may_be_a_list():
+    project = load_project(example_path("wood-berry"))
+    listed = tune(project, "etf-imc", {"lambda": [4, 12]})
+    assert listed.gains == tune(project, "etf-imc", {"lambda": {"top": 4, "bottom": 12}}).gains
+    with pytest.raises(InputError, match="one number per PV"):
+        tune(project, "etf-imc", {"lambda": [4]})
