@@ -3,7 +3,7 @@ import math
 import pytest
 from closed_loops import example, gains, lag, plant, published
 
-from loopwright.api.design import compare, evaluate, study, tune, save_comparison
+from loopwright.api.design import compare, evaluate, save_comparison, study, tune
 from loopwright.core.errors import DesignError, InputError
 from loopwright.core.model import Model
 
