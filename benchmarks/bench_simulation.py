@@ -62,7 +62,7 @@ def peer_loop(project, settings):
     return control.interconnect([plant, law], inplist=setpoints, outlist=list(project.pvs))
 
 
-def seconds(work, repeats=3):
+def seconds(work, repeats=5):
     times = []
     for _ in range(repeats):
         start = time.perf_counter()

@@ -103,10 +103,14 @@ def evaluate(
         ms=ms,
         mt=mt,
         effort=effort,
-        gamma=1 / mt if mt else math.inf,
-        additive_margin=1 / effort if effort else math.inf,
+        gamma=_margin(mt) if stable else math.nan,
+        additive_margin=_margin(effort) if stable else math.nan,
         integrity=joined_integrity(results) if stable and with_integrity else None,
         continuous=continuous,
         pvs=project.pvs,
         mvs=project.mvs,
     )
+
+
+def _margin(peak: float) -> float:
+    return 1 / peak if peak else math.inf

@@ -14,8 +14,6 @@ if TYPE_CHECKING:
     from loopwright.sim_plant.judge import Outcome
     from loopwright.sim_plant.monte_carlo import MonteCarlo
 
-_MONTE_CARLO = "Monte Carlo"
-
 
 def command(
     project_path: ProjectPath,
@@ -34,7 +32,6 @@ def command(
             "--monte-carlo",
             metavar="N",
             help="Run N plants drawn within the scenario's tolerances (default ±10%).",
-            rich_help_panel=_MONTE_CARLO,
         ),
     ] = None,
     worst: Annotated[
@@ -42,8 +39,7 @@ def command(
         typer.Option(
             "--worst",
             metavar="FILE",
-            help="Where to save the worst case. Default: SCENARIO.worst.toml in this folder.",
-            rich_help_panel=_MONTE_CARLO,
+            help="For the worst of --runs. Default: SCENARIO.worst.toml in this folder.",
         ),
     ] = None,
     jobs: Annotated[
@@ -53,8 +49,7 @@ def command(
             min=1,
             max=256,
             metavar="N",
-            help="Default: all cores.",
-            rich_help_panel=_MONTE_CARLO,
+            help="Processes for --runs. Default: all cores.",
         ),
     ] = None,
     as_json: AsJson = False,
