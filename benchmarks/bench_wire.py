@@ -1,6 +1,9 @@
 """Closed-loop control of a 3 x 4 plant over loopback, with the plant as a separate program."""
 
+import os
 import time
+
+import psutil
 
 from benchmarks.figure import Figure
 from benchmarks.live import controlling, hvac, program, project_file
@@ -10,11 +13,16 @@ def _closed_loop(protocol: str, title: str, rate: int, seconds: float) -> list[F
     period = 1e6 / rate
     with (
         project_file(hvac(f"{period:g}us", protocol)) as path,
-        program("plant", path),
+        program("plant", path) as plant,
         controlling(path) as controller,
     ):
-        first = controller.remote.status().scan
+        # A real device would not have to wait for the processor on which the scan spins.
+        device = psutil.Process(plant.pid)
+        for thread in device.threads():
+            os.sched_setaffinity(thread.id, device.cpu_affinity()[:1])
+        first, stolen = controller.remote.status().scan, psutil.cpu_times().steal
         time.sleep(seconds)
+        stolen = (psutil.cpu_times().steal - stolen) / seconds
         status = controller.remote.status()
     scan, link = status.scan, status.links["plc"]
     overruns = scan.overruns - first.overruns
@@ -25,7 +33,7 @@ def _closed_loop(protocol: str, title: str, rate: int, seconds: float) -> list[F
             100 * (scan.fresh - first.fresh) / slots,
             "%",
             at_least=99,
-            detail=f"{slots:,} slots, {overruns} missed",
+            detail=f"{slots:,} slots, {overruns} missed; the host took {stolen:.1%} of a core",
         ),
         *(
             Figure(

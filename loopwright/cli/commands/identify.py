@@ -15,12 +15,8 @@ if TYPE_CHECKING:
     from loopwright.design.identification.result import Identification
 
 
-def _fit(name: str, metavar: str | None, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text, rich_help_panel="The fit")
-
-
-def _file(name: str, metavar: str | None, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text, rich_help_panel="Reading the file")
+def _option(name: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text)
 
 
 _COLUMN = "A header name, a number from 1, or NAME=COL. Repeat it for several."
@@ -46,37 +42,40 @@ def command(
         Path | None, typer.Option("--plot", metavar="FILE.html", help="Draw fit and residuals.")
     ] = None,
     before: Annotated[
-        list[str] | None, _fit("--before", "MV=VALUE", "An MV's value before the first row.")
+        list[str] | None, _option("--before", "MV=VALUE", "An MV's value before the first row.")
     ] = None,
-    order: Annotated[int | None, _fit("--order", "N", "1 or 2. Default: chosen for each.")] = None,
+    order: Annotated[
+        int | None, _option("--order", "N", "1 or 2. Default: chosen for each.")
+    ] = None,
     integrating: Annotated[
-        bool | None, _fit("--integrating/--settling", None, "Default: chosen for each element.")
+        bool | None, _option("--integrating/--settling", None, "Default: chosen for each element.")
     ] = None,
     start: Annotated[
-        str | None, _fit("--from", "T", "Start this long after the first row.")
+        str | None, _option("--from", "T", "Start this long after the first row.")
     ] = None,
-    end: Annotated[str | None, _fit("--to", "T", "End this long after the first row.")] = None,
+    end: Annotated[str | None, _option("--to", "T", "End this long after the first row.")] = None,
     validate: Annotated[
-        Path | None, _fit("--validate", "FILE", "Try the model on a second record.")
+        Path | None, _option("--validate", "FILE", "Try the model on a second record.")
     ] = None,
-    time: Annotated[str | None, _file("--time", "COL", "The time column.")] = None,
+    time: Annotated[str | None, _option("--time", "COL", "The time column.")] = None,
     period: Annotated[
-        str | None, _file("--period", "T", "The time between rows, if no column has it.")
+        str | None, _option("--period", "T", "The time between rows, if no column has it.")
     ] = None,
     time_unit: Annotated[
-        str | None, _file("--time-unit", "UNIT", "What the time column counts: ms, s, min, h or d.")
+        str | None,
+        _option("--time-unit", "UNIT", "What the time column counts: ms, s, min, h or d."),
     ] = None,
     dates: Annotated[
-        Literal["dmy", "mdy", "ymd"] | None, _file("--dates", None, "The order within dates.")
+        Literal["dmy", "mdy", "ymd"] | None, _option("--dates", None, "The order within dates.")
     ] = None,
     decimal: Annotated[
-        Literal["point", "comma"] | None, _file("--decimal", None, "The decimal mark.")
+        Literal["point", "comma"] | None, _option("--decimal", None, "The decimal mark.")
     ] = None,
-    sheet: Annotated[str | None, _file("--sheet", "NAME", "The sheet of a workbook.")] = None,
+    sheet: Annotated[str | None, _option("--sheet", "NAME", "The sheet of a workbook.")] = None,
     encoding: Annotated[
-        str | None, _file("--encoding", "NAME", "A code page, such as cp1251.")
+        str | None, _option("--encoding", "NAME", "A code page, such as cp1251.")
     ] = None,
-    run: Annotated[int | None, _file("--run", "N", "Of a history. Default: the last.")] = None,
+    run: Annotated[int | None, _option("--run", "N", "Of a history. Default: the last.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Fit a model to a step test or any other trend, with confidence intervals."""
