@@ -2,7 +2,9 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+_PROBLEMS_SHOWN = 10
 
 
 class LoopwrightError(Exception):
@@ -34,6 +36,14 @@ class LoopwrightWarning(UserWarning):
 def warn(message: str) -> None:
     """Tell the user; commands print these on standard error."""
     warnings.warn(message, LoopwrightWarning, stacklevel=3)
+
+
+def list_problems(source: str, problems: Sequence[str]) -> str:
+    """A line for each of the first few problems in a file, and a count of the rest."""
+    lines = [f"{source}: {problem}" for problem in problems[:_PROBLEMS_SHOWN]]
+    if len(problems) > _PROBLEMS_SHOWN:
+        lines.append(f"... and {len(problems) - _PROBLEMS_SHOWN} more.")
+    return "\n".join(lines)
 
 
 def suggest(wrong: str, choices: Iterable[str]) -> str:

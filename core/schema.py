@@ -17,13 +17,11 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails
 
-from loopwright.core.errors import InputError, suggest
+from loopwright.core.errors import InputError, list_problems, suggest
 from loopwright.core.units import format_duration, parse_duration
 
 LARGEST = 1e30
 """No number in a file, command or reading is larger, so sums of their squares stay finite."""
-
-_ERRORS_SHOWN = 10
 
 
 def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
@@ -90,10 +88,7 @@ def parse(kind: type[T], data: object, source: str, at: str = "") -> T:
         return kind.model_validate(data)
     except ValidationError as error:
         problems = list(dict.fromkeys(_explain(details, at) for details in error.errors()))
-        lines = [f"{source}: {problem}" for problem in problems[:_ERRORS_SHOWN]]
-        if len(problems) > _ERRORS_SHOWN:
-            lines.append(f"... and {len(problems) - _ERRORS_SHOWN} more.")
-        raise InputError("\n".join(lines)) from None
+        raise InputError(list_problems(source, problems)) from None
 
 
 _EXPECTED = {

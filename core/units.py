@@ -50,3 +50,9 @@ def split_samples(time: float, period: float) -> tuple[int, float]:
     if abs(samples - nearest) <= 1e-12 * max(nearest, 1):
         return nearest, 0.0
     return math.floor(samples), samples - math.floor(samples)
+
+
+def first_sample(time: float, period: float) -> int:
+    """The number of the first sample at or after `time`."""
+    whole, fraction = split_samples(time, period)
+    return whole + bool(fraction)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from loopwright.core.errors import InputError
+from loopwright.core.errors import InputError, list_problems
 from loopwright.core.schema import parse
 from loopwright.core.signals import Link
 from loopwright.drivers.interface import LinkPlan, Role, Tag
@@ -14,8 +14,6 @@ from loopwright.drivers.scaling import ScaledKeys
 
 if TYPE_CHECKING:
     from loopwright.core.project import Project
-
-_PROBLEMS_SHOWN = 10
 
 
 def plan_project(project: "Project") -> dict[str, LinkPlan]:
@@ -121,8 +119,5 @@ def _check(plans: Iterable[LinkPlan], source: str) -> None:
         if check := find_protocol(plan.protocol).check:
             groups.setdefault(check, []).append(plan)
     problems = [problem for check, group in groups.items() for problem in check(group)]
-    lines = [f"{source}: {problem}" for problem in problems[:_PROBLEMS_SHOWN]]
-    if len(problems) > _PROBLEMS_SHOWN:
-        lines.append(f"... and {len(problems) - _PROBLEMS_SHOWN} more.")
-    if lines:
-        raise InputError("\n".join(lines))
+    if problems:
+        raise InputError(list_problems(source, problems))

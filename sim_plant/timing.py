@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from loopwright.core.project import Project
-from loopwright.core.units import split_samples
+from loopwright.core.units import first_sample
 from loopwright.sim_plant.scenario import Expectation, Fault, Scenario
 
 
@@ -18,8 +18,7 @@ class Step:
 
 def sample_at(time: float, project: Project) -> int:
     """The first sample at or after `time`."""
-    whole, fraction = split_samples(time, project.sample_time)
-    return whole + bool(fraction)
+    return first_sample(time, project.sample_time)
 
 
 def window(expectation: Expectation, scenario: Scenario, project: Project) -> range:

@@ -15,7 +15,7 @@ import socket
 from loopwright.core.command import Command
 from loopwright.core.control.controller import Controller
 from loopwright.core.errors import InputError
-from loopwright.core.units import split_samples
+from loopwright.core.units import first_sample
 from loopwright.drivers import now
 from loopwright.runtime.checkpoint import capture
 from loopwright.runtime.ipc.channel import Channel
@@ -32,11 +32,6 @@ _LAST_STRETCH = 0.002
 """Before a deadline, when only the exact sleep will do."""
 _START_DELAY = 0.06
 """Long enough for every link worker to learn the deadlines before the first."""
-
-
-def _first_slot_from(time: float, period: float) -> int:
-    whole, fraction = split_samples(time, period)
-    return whole + (fraction > 0)
 
 
 def _starting_controller(job: messages.ScanJob) -> Controller:
@@ -109,9 +104,7 @@ class Scan:
     def _keep_time(self) -> None:
         job, period = self._job, self._period
         privileges = claim_privileges(job.project.runtime, self._pacer.spin)
-        end = (
-            math.inf if job.duration is None else _first_slot_from(job.duration, job.project.period)
-        )
+        end = math.inf if job.duration is None else first_sample(job.duration, job.project.period)
         origin = self._header.origin = now() + _START_DELAY
         slot = 0
         while (woke := self._wait(deadline := origin + slot * period)) is not None:
@@ -169,9 +162,7 @@ class Scan:
                 return
             self._programme_start = slot
         programme, period = self._programme, self._job.project.period
-        while programme and slot - self._programme_start >= _first_slot_from(
-            programme[0].at, period
-        ):
+        while programme and slot - self._programme_start >= first_sample(programme[0].at, period):
             try:
                 self._apply(programme.popleft().command, "programme")
             except InputError as error:
